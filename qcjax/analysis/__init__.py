@@ -1,0 +1,1 @@
+"""Margins, equilibria and boundaries of one model."""

@@ -1,0 +1,65 @@
+"""What all results share: named fields that a sweep can label, and a short printed form."""
+
+import dataclasses
+from enum import IntEnum
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qcjax.core.checks import is_traced
+from qcjax.core.status import Status
+
+
+def variable(*dims: str, codes: type[IntEnum] | None = None) -> Any:
+    """Declare a field that a sweep records: its own axes, and the enum that its integers mean."""
+    return eqx.field(metadata={"dims": dims, "codes": codes})
+
+
+def labels(dim: str, *, static: bool = False) -> Any:
+    """Declare a field that holds the coordinates of the axis `dim`."""
+    return eqx.field(static=static, metadata={"labels": dim})
+
+
+class Result(eqx.Module):
+    """The base of every verb's result. A field that was not asked for is None."""
+
+    def __repr__(self) -> str:
+        fields = [f for f in dataclasses.fields(self) if getattr(self, f.name) is not None]
+        width = max(len(field.name) for field in fields)
+        rows = [
+            f"  {field.name:<{width}}  {_show(getattr(self, field.name), field.metadata)}"
+            for field in fields
+        ]
+        return "\n".join([type(self).__name__, *rows])
+
+
+def _show(value: Any, metadata: Any) -> str:
+    if is_traced(value):
+        return f"traced, shape {jnp.shape(value)}"
+    array = np.asarray(value)
+    if array.ndim > 1:
+        return f"array of shape {array.shape}"
+    codes = metadata.get("codes")
+    if codes is None or array.dtype.kind != "i":
+        return np.array2string(array, precision=6, threshold=8, max_line_width=200)
+    if array.ndim:
+        found = zip(*np.unique(array, return_counts=True), strict=True)
+        return ", ".join(f"{count} {codes(code).name}" for code, count in found)
+    code = codes(int(array))
+    return f"{code.name}: {code.message}" if codes is Status and code else code.name
+
+
+def first_status(*cases: tuple[Any, Any]) -> jax.Array:
+    """The status of the first (condition, status) pair whose condition holds, or else OK."""
+    status = jnp.int8(Status.OK)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(code, jnp.int8), status)
+    return status
+
+
+def nan_unless(good: Any, value: Any) -> jax.Array:
+    """`value`, or NaN where it is not good. A product, so a failed point's slope is NaN too."""
+    return value * jnp.where(good, 1.0, jnp.nan)

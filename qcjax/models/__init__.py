@@ -1,0 +1,1 @@
+"""The biology: what each kind of allele does, and what each kind of colony rears."""
