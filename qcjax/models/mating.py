@@ -1,6 +1,10 @@
 """Random mating: how many mates a queen has, and how many of them are mutant."""
 
+import math
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from qcjax.core.checks import Number, is_traced
 
@@ -12,3 +16,32 @@ def mating_groups(n: Number) -> list[tuple[Number, Number]]:
     fewer = jnp.floor(n) if is_traced(n) else float(int(n))
     share_with_more = (n - fewer) * (fewer + 1) / n
     return [(fewer, 1 - share_with_more), (fewer + 1, share_with_more)]
+
+
+def binomial(mates: int, resident: Number, mutant: Number) -> jax.Array:
+    """The chances of 0 to `mates` mutant mates, given the shares of the two kinds of drone.
+
+    Both shares are passed, because 1 − y would lose a rare resident allele to rounding.
+    """
+    counts = np.arange(mates + 1)
+    ways = np.array([float(math.comb(mates, m)) for m in range(mates + 1)])
+    return _powers(mutant, counts) * ways * _powers(resident, mates - counts)
+
+
+def _powers(base: Number, exponents: np.ndarray) -> jax.Array:
+    """By repeated squaring, which unlike `**` has the right derivatives at a base of 0."""
+    result = jnp.where(exponents & 1 == 1, base, 1.0)
+    for bit in range(1, int(exponents.max()).bit_length()):
+        base = base * base
+        result = result * jnp.where((exponents >> bit) & 1 == 1, base, 1.0)
+    return result
+
+
+def with_idle_mate(table: jax.Array, mates: Number) -> jax.Array:
+    """Restate a table over m = 0 … `mates` as one for a queen with one more mate, who has no effect.
+
+    The average under random mating is unchanged. The last axis is m, and must have room to grow.
+    """
+    idle_is_mutant = jnp.minimum(np.arange(table.shape[-1], dtype=float) / (mates + 1), 1.0)
+    idle_is_mutant = jnp.broadcast_to(idle_is_mutant, table.shape)
+    return table * (1 - idle_is_mutant) + jnp.roll(table, 1, axis=-1) * idle_is_mutant

@@ -1,0 +1,157 @@
+"""Compile a long run of scalar arithmetic into one kernel.
+
+XLA gives each result of an elementwise computation a kernel of its own, and repeats in each the
+work that they share. For an integrator's step that is a hundred kernels and fifty times the
+arithmetic. The one place where XLA takes a scalar function with many results as it stands is the
+body of a reduction. So `fuse` runs the arithmetic as the body of a `reduce_window` over a window
+of one element, which under `vmap` becomes a single vectorised loop over the batch.
+
+This relies on XLA evaluating such a window as body(initial value, element). The initial values are
+NaN, so a back end that swapped the two would give failed points, not wrong ones.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal, Var
+
+Returned = TypeVar("Returned")
+
+# A kernel is not worth building for fewer operations than this.
+SHORTEST_RUN = 12
+# XLA splits a body of over 2,000 operations into functions that repeat one another's work, and
+# the time to compile grows exponentially with the excess.
+LONGEST_RUN = 2100
+# LLVM does not vectorise a loop over more than 250 arrays, and each slot is read and written.
+MOST_SLOTS = 120
+
+
+class _Run(NamedTuple):
+    """Equations evaluated together, the values that they read, and those of theirs read later."""
+
+    equations: list[JaxprEqn]
+    inputs: list[Var]
+    outputs: list[Var]
+
+
+def fuse(function: Callable[..., Returned], *args: Any) -> Returned:
+    """`function(*args)`, with each run of scalar operations as one kernel. Not differentiable.
+
+    The function may use array operations between the runs, but no control flow.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr = traced.jaxpr
+    values = dict(zip(jaxpr.constvars, traced.consts, strict=True))
+    values.update(zip(jaxpr.invars, jax.tree.leaves(args), strict=True))
+
+    equations = _sort_into_runs(_needed(jaxpr.eqns, jaxpr.outvars))
+    for run in _cut_into_kernels(equations, jaxpr.outvars):
+        if len(run.equations) >= SHORTEST_RUN:
+            _evaluate_as_kernel(run, values)
+        else:
+            _evaluate(run.equations, values)
+    results = [_read(values, atom) for atom in jaxpr.outvars]
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _needed(equations: Sequence[JaxprEqn], results: Iterable[Any]) -> list[JaxprEqn]:
+    """Drop dead code, which XLA could not see to be dead once it is a kernel's result."""
+    live, kept = set(_variables(results)), []
+    for eqn in reversed(equations):
+        if live.intersection(eqn.outvars):
+            live.update(_variables(eqn.invars))
+            kept.append(eqn)
+    return kept[::-1]
+
+
+def _sort_into_runs(equations: Sequence[JaxprEqn]) -> list[JaxprEqn]:
+    """Sort equations into the fewest alternating runs: scalar at even depth, and array at odd."""
+    depths: dict[Var, int] = {}
+    runs = defaultdict(list)
+    for eqn in equations:
+        depth = max((depths.get(var, 0) for var in _variables(eqn.invars)), default=0)
+        depth += (depth % 2 == 0) != _is_scalar(eqn)
+        depths.update(dict.fromkeys(eqn.outvars, depth))
+        runs[depth].append(eqn)
+    return [eqn for depth in sorted(runs) for eqn in runs[depth]]
+
+
+def _cut_into_kernels(equations: list[JaxprEqn], results: Iterable[Any]) -> Iterator[_Run]:
+    last_use = {var: i for i, eqn in enumerate(equations) for var in _variables(eqn.invars)}
+    last_use.update(dict.fromkeys(_variables(results), len(equations)))
+    first = 0
+    while first < len(equations):
+        run = _longest_run(equations, first, last_use)
+        first += len(run.equations)
+        yield run
+
+
+def _longest_run(equations: list[JaxprEqn], first: int, last_use: dict[Var, int]) -> _Run:
+    """The scalar equations from `first` on that fit in a kernel, or else that one equation."""
+    # Dicts serve as ordered sets: the same code must compile to the same program, to be cached.
+    inputs: dict[Var, None] = {}
+    outputs: dict[Var, None] = {}
+    best: tuple[int, list[Var], list[Var]] = (first + 1, [], [])
+    for i, eqn in enumerate(equations[first : first + LONGEST_RUN], start=first):
+        inputs.update((var, None) for var in _variables(eqn.invars) if var not in outputs)
+        if not _is_scalar(eqn) or len(inputs) > MOST_SLOTS:
+            break
+        for var in _variables(eqn.invars):
+            if last_use[var] == i:
+                outputs.pop(var, None)
+        outputs.update((var, None) for var in eqn.outvars if var in last_use)
+        if len(outputs) <= MOST_SLOTS:
+            best = (i + 1, list(inputs), list(outputs))
+    return _Run(equations[first : best[0]], *best[1:])
+
+
+def _evaluate_as_kernel(run: _Run, values: dict[Var, Any]) -> None:
+    inputs, outputs = run.inputs, run.outputs
+    # A reduction returns the types that it takes, so pair inputs with outputs of the same type.
+    slots: list[tuple[Any, Any, Any]] = []
+    for dtype in dict.fromkeys(_dtype(var) for var in inputs + outputs):
+        sides = ([var for var in side if _dtype(var) == dtype] for side in (inputs, outputs))
+        slots += [(dtype, *pair) for pair in itertools.zip_longest(*sides)]
+    blanks = [dtype.type(np.nan if dtype.kind == "f" else 0) for dtype, _, _ in slots]
+
+    def body(initial: tuple, element: tuple) -> tuple:
+        local = {var: value for (_, var, _), value in zip(slots, element, strict=True)}
+        _evaluate(run.equations, local)
+        return tuple(initial[i] if var is None else local[var] for i, (*_, var) in enumerate(slots))
+
+    # An axis of length 1, because XLA would inline a reduction of true scalars.
+    operands = tuple(
+        jnp.asarray(0 if var is None else values[var], dtype)[None] for dtype, var, _ in slots
+    )
+    results = jax.lax.reduce_window(operands, tuple(blanks), body, (1,), (1,), "VALID")
+    values.update((var, results[i][0]) for i, (*_, var) in enumerate(slots) if var is not None)
+
+
+def _evaluate(run: list[JaxprEqn], values: dict[Var, Any]) -> None:
+    for eqn in run:
+        results = eqn.primitive.bind(*(_read(values, atom) for atom in eqn.invars), **eqn.params)
+        if not eqn.primitive.multiple_results:
+            results = [results]
+        values.update(zip(eqn.outvars, results, strict=True))
+
+
+def _is_scalar(eqn: JaxprEqn) -> bool:
+    atoms: list[Any] = [*eqn.invars, *eqn.outvars]
+    return all(atom.aval.shape == () for atom in atoms)
+
+
+def _dtype(var: Any) -> np.dtype:
+    return var.aval.dtype
+
+
+def _variables(atoms: Iterable[Any]) -> Iterable[Var]:
+    return (atom for atom in atoms if not isinstance(atom, Literal))
+
+
+def _read(values: dict[Var, Any], atom: Any) -> Any:
+    return atom.val if isinstance(atom, Literal) else values[atom]

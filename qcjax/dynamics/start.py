@@ -1,0 +1,80 @@
+"""The population that a simulation starts from."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from qcjax.core import checks
+from qcjax.core.algebra import total
+from qcjax.core.checks import Number, Rule
+from qcjax.core.errors import InputError
+from qcjax.dynamics.system import BroodSystem, State
+from qcjax.models.base import Model
+from qcjax.models.brood import colony
+from qcjax.models.mating import mating_groups
+from qcjax.models.table import QUEENS
+
+# An allele frequency, or colony frequencies by (queen's mutant copies, mutant mates).
+Start: TypeAlias = Number | dict[tuple[int, int], Number]
+
+
+def read_start(model: Model, start: Any) -> Start:
+    """Check a user's `start`, and put it in the form that the other functions here take."""
+    if isinstance(start, Mapping):
+        parsed = {
+            _colony_type(name): checks.as_number(f"start[{name!r}]", frequency)
+            for name, frequency in start.items()
+        }
+        if len(parsed) != len(start) or not parsed:
+            raise InputError(f"start must list colony types once each, but lists {list(start)}")
+    else:
+        parsed = checks.as_number("start", start)
+    checks.enforce(start_rules(model, parsed))
+    return parsed
+
+
+def start_rules(model: Model, start: Start) -> Iterator[Rule]:
+    if not isinstance(start, dict):
+        yield checks.fraction("start", start)
+        return
+    for (g, m), frequency in start.items():
+        name = f"start['{QUEENS[g]},{m}']"
+        yield checks.fraction(name, frequency)
+        yield Rule("n", model.n, model.n >= m, f"{m} or more, as {name} has {m} mutant mates")
+    whole = total(start.values())
+    slack = max(1e-9, 8 * checks.rounding_unit())
+    yield Rule("the sum of the frequencies in start", whole, abs(whole - 1) <= slack, "1")
+
+
+def initial_state(model: Model, system: BroodSystem, start: Start) -> State:
+    if not isinstance(start, dict):
+        resident = 1 - start
+        return system.births([resident**2, 2 * resident * start, start**2], resident, start)
+
+    parts = []
+    per_colony = 1 / total(start.values())
+    for (g, m), frequency in start.items():
+        for group, (mates, share) in enumerate(mating_groups(model.n)):
+            mutant_mates = jnp.where(m >= mates, 1.0, m / mates)
+            row = colony(model, g / 2, mutant_mates)
+            colonies = tuple(
+                jnp.zeros((3, size + 1)).at[g, m].set(float(i == group))
+                for i, size in enumerate(system.group_mates)
+            )
+            pure = State(tuple(row.brood), (g + mutant_mates) / 3, row.p, colonies)
+            weight = frequency * per_colony * share
+            parts.append(jax.tree.map(lambda value, weight=weight: weight * value, pure))
+    return jax.tree.map(lambda *values: total(values), *parts)
+
+
+def _colony_type(name: Any) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(AA|Aa|aa)\s*,\s*(\d+)\s*", name) if isinstance(name, str) else None
+    if match is None:
+        raise InputError(
+            f"start has the colony type {name!r}, but a type is the queen's genotype "
+            "(AA, Aa or aa) and her number of mutant mates, as in 'AA,1'"
+        )
+    return QUEENS.index(match[1]), int(match[2])
