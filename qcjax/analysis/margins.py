@@ -9,15 +9,24 @@ from qcjax.models.base import Model
 from qcjax.models.brood import Colony, colony, is_possible
 from qcjax.models.mating import mating_groups
 
-# Roundings allowed for in each term of a margin, from the curve to the final sum.
-ROUNDINGS = 16
-
 
 class Margin(NamedTuple):
     """A growth rate, and how much of it could be rounding error."""
 
     value: Number
     rounding: Number
+
+    def resolved(self) -> Number:
+        """The value, or 0 where rounding hides its sign."""
+        return jnp.where(abs(self.value) <= self.rounding, 0.0, self.value)
+
+
+def rounding_per_term() -> float:
+    """The relative error allowed for in each term of a margin, from the curve to the final sum.
+
+    In 32 bits the parameters themselves have been rounded, which a steep curve magnifies.
+    """
+    return rounding_unit() * (16 if rounding_unit() < 1e-10 else 128)
 
 
 def invasion_margin(model: Model) -> Margin:
@@ -105,7 +114,7 @@ def _first_order(
     leading = (gyne_to_gyne + drone_to_drone) / 2 + root
     # With many mates, an error in 1 - p is multiplied by their number.
     mates = sum(weight for weight, _ in carrier_mate)
-    return Margin(leading - 1, rounding_unit() * (ROUNDINGS + mates) * (leading + 1))
+    return Margin(leading - 1, (rounding_per_term() + rounding_unit() * mates) * (leading + 1))
 
 
 def _second_order(resident: Colony, colonies: list[tuple[Number, Colony]]) -> Margin:
@@ -119,7 +128,7 @@ def _second_order(resident: Colony, colonies: list[tuple[Number, Colony]]) -> Ma
             advantage * neutral_value(resident, c) + efficiency * transmission_gain(resident, c)
         )
         size += weight * (1 + efficiency) * (c.queen + c.mates) / 2
-    return Margin(growth, ROUNDINGS * rounding_unit() * size)
+    return Margin(growth, rounding_per_term() * size)
 
 
 def _look_like(resident: Colony, colonies: list[tuple[Number, Colony]]) -> Number:

@@ -1,0 +1,200 @@
+"""Curves in a plane of two parameters, and branches of equilibria along one."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qcjax.analysis.balance import balance_of
+from qcjax.analysis.continuation import Equations, trace_all
+from qcjax.analysis.margins import MARGINS, Margin
+from qcjax.analysis.thresholds import Criterion, checked_range, evaluate, require_criterion, varied
+from qcjax.core import checks
+from qcjax.core.checks import Number
+from qcjax.core.errors import InputError
+from qcjax.core.status import Status
+from qcjax.models.base import Model, require_model, sized
+
+# Folds and branches are followed until a drone's share is this close to 0 or 1.
+EDGE_SHARE = 1e-4
+
+
+@dataclasses.dataclass(frozen=True)
+class BoundaryCurve:
+    """One connected curve.
+
+    Attributes:
+        criterion: "invasion", "stability", "fold", or the name of the user's function.
+        points: An array [point, 2] of the two parameters, in order along the curve.
+        status: OK if the curve closes, reaches the edge of the box, or (for a fold) reaches a pure
+            state. NOT_CONVERGED if it could not be followed that far; its points are still right.
+    """
+
+    criterion: str
+    points: np.ndarray
+    status: Status
+
+    def __repr__(self) -> str:
+        first, last = (f"({x:.6g}, {y:.6g})" for x, y in self.points[[0, -1]])
+        summary = f"{len(self.points)} points from {first} to {last}"
+        return f"{self.criterion}: {summary}, {self.status.name}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Boundaries:
+    """The result of `boundary`.
+
+    Attributes:
+        model: The model, for the values of the other parameters.
+        box: The range of each of the two parameters.
+        curves: Every curve found.
+        crossings: An array [point, 2] of the places where invasion and stability meet.
+    """
+
+    model: Model
+    box: dict[str, tuple[float, float]]
+    curves: tuple[BoundaryCurve, ...]
+    crossings: np.ndarray
+
+    def __repr__(self) -> str:
+        rows = [repr(curve) for curve in self.curves] or ["no boundary in this box"]
+        rows += [f"crossing at ({x:.6g}, {y:.6g})" for x, y in self.crossings]
+        return "\n  ".join([f"Boundaries in ({', '.join(self.box)})", *rows])
+
+
+class Branch(NamedTuple):
+    """A connected run of mixed equilibria along one parameter."""
+
+    parameter: np.ndarray
+    allele_frequency: np.ndarray
+    stable: np.ndarray
+
+
+def boundary(
+    model: Model,
+    box: Mapping[str, Any],
+    criteria: Sequence[Criterion] = ("invasion", "stability", "fold"),
+    *,
+    resolution: int = 32,
+) -> Boundaries:
+    """Trace the curves that divide a plane of two parameters into regimes.
+
+    Args:
+        model: The model, for the values of the other parameters.
+        box: Two parameters and their ranges, as in {"p": (0, 1), "r_mut": (0.6, 1.1)}.
+        criteria: Any of "invasion", "stability", "fold" (where two mixed equilibria are born), and
+            functions from a model to one number, as in `threshold`.
+        resolution: Curves are sought on a grid with this many cells a side, and then followed in
+            finer steps. A closed curve inside one cell is missed.
+
+    Returns:
+        A `Boundaries`, which `qcjax.plots.boundaries` draws.
+    """
+    require_model(model)
+    if not isinstance(box, Mapping) or len(box) != 2:
+        raise InputError(f"box must give the ranges of two parameters, but is {box!r}")
+    criteria = [criteria] if isinstance(criteria, str) or callable(criteria) else criteria
+    for criterion in criteria:
+        require_criterion(criterion, also=("fold",))
+    resolution = checks.as_count("resolution", resolution, least=2)
+    plane = _Box(model, box)
+
+    curves, crossings = [], np.empty((0, 2))
+    for criterion in criteria:
+        name = criterion if isinstance(criterion, str) else getattr(criterion, "__name__", "custom")
+        equations = plane.fold() if criterion == "fold" else plane.margins([criterion])
+        for path in trace_all(equations, resolution):
+            points = path.points[:, :2]
+            # Where the alleles are the same, every frequency is a fold at a single point.
+            if np.ptp(points, axis=0).max() > 1e-6:
+                curves.append(BoundaryCurve(name, plane.values(points), path.status))
+            if criterion == "invasion" and "stability" in criteria:
+                crossings = np.vstack([crossings, *_crossings(plane, points)])
+    ranges = {name: (float(low), float(high)) for name, (low, high) in box.items()}
+    return Boundaries(model, ranges, tuple(curves), plane.values(crossings))
+
+
+def branches(model: Model, parameter: str, bracket: Any, resolution: int = 64) -> list[Branch]:
+    """The mixed equilibria as one parameter varies, followed around their folds."""
+    require_model(model)
+    line = _Box(model, {parameter: bracket})
+
+    def equation(point: jax.Array) -> Margin:
+        return jax.tree.map(jnp.atleast_1d, line.pressure(point))
+
+    @jax.jit
+    def describe(point: jax.Array) -> tuple[Number, Number]:
+        balance, log_odds = balance_of(line.model_at(point)), _log_odds(point[-1])
+        return balance.state(log_odds).allele_frequency, balance.is_stable(log_odds)
+
+    found = []
+    for path in trace_all(Equations(equation, 2), resolution):
+        frequency, stable = zip(*map(describe, path.points), strict=True)
+        values = line.values(path.points[:, :1])[:, 0]
+        found.append(Branch(values, np.array(frequency), np.array(stable)))
+    return found
+
+
+class _Box:
+    """Ranges of parameters, as the first coordinates of a unit cube. The last may be the drones."""
+
+    def __init__(self, model: Model, ranges: Mapping[str, Any]) -> None:
+        ends = [checked_range(model, k, v, f"the range of {k}") for k, v in ranges.items()]
+        self.model, self.names = sized(model), list(ranges)
+        self.low, self.high = np.array(ends).T
+        self.most_mates = math.ceil(self.high[self.names.index("n")]) if "n" in ranges else None
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self.low * (1 - points) + self.high * points
+
+    def model_at(self, point: jax.Array) -> Model:
+        values = self.values(point[: len(self.names)])  # type: ignore[arg-type]
+        return varied(self.model, dict(zip(self.names, values, strict=True)), self.most_mates)
+
+    def margins(self, criteria: Sequence[Criterion]) -> Equations:
+        def equations(point: jax.Array) -> Margin:
+            return _stack([evaluate(criterion, self.model_at(point)) for criterion in criteria])
+
+        return Equations(equations, 2)
+
+    def pressure(self, point: jax.Array) -> Margin:
+        """The pressure, less the factor by which it vanishes next to a second-order pure state."""
+        model, log_odds = self.model_at(point), _log_odds(point[-1])
+        factor = jnp.where(model.dominance == 0, jax.nn.sigmoid(log_odds), 1.0)
+        factor *= jnp.where(model.dominance == 1, jax.nn.sigmoid(-log_odds), 1.0)
+        return jax.tree.map(lambda value: value / factor, balance_of(model).pressure(log_odds))
+
+    def fold(self) -> Equations:
+        def equations(point: jax.Array) -> Margin:
+            margin, slope = jax.jvp(self.pressure, (point,), (jnp.array([0.0, 0.0, 1.0]),))
+            return _stack([margin, Margin(slope.value, margin.rounding)])
+
+        return Equations(equations, 3)
+
+
+def _crossings(plane: _Box, invasion: np.ndarray) -> list[np.ndarray]:
+    """The points of an invasion curve at which the stability margin is zero too."""
+    both = plane.margins(list(MARGINS))
+    signs = np.sign(both.signs(invasion))[:, 1]
+    signed = np.flatnonzero(signs)
+    found = []
+    if len(signed) and 0 < signed[0] <= 2:
+        found.append(invasion[0])
+    for before, after in zip(signed[:-1], signed[1:], strict=True):
+        if signs[before] != signs[after]:
+            found.append(both.correct((invasion[before] + invasion[after]) / 2))
+    if len(signed) and 0 < len(signs) - 1 - signed[-1] <= 2:
+        found.append(invasion[-1])
+    return [point for point in found if point is not None]
+
+
+def _log_odds(coordinate: Number) -> Number:
+    return jax.scipy.special.logit(EDGE_SHARE + (1 - 2 * EDGE_SHARE) * coordinate)
+
+
+def _stack(margins: Sequence[Margin]) -> Margin:
+    return jax.tree.map(lambda *values: jnp.stack([jnp.asarray(v, float) for v in values]), *margins)

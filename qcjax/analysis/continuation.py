@@ -1,0 +1,159 @@
+"""Pseudo-arclength continuation: the curves on which k − 1 equations hold in a k-dimensional box.
+
+The box is the unit cube, and the equations are never evaluated outside it.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from qcjax.analysis.margins import Margin
+from qcjax.core.status import Status
+
+LONGEST_STEP = 0.01
+SHORTEST_STEP = 1e-7
+CONVERGED = 1e-9
+MOST_POINTS = 20_000
+# A step may turn by about 5°.
+LEAST_COSINE = 0.996
+# A point this close to a curve already traced is taken to lie on it.
+SAME_CURVE = 5e-4
+
+
+class Path(NamedTuple):
+    """Points along a curve. With the status OK, it is closed or both its ends are on the box."""
+
+    points: np.ndarray
+    status: Status
+
+
+class Equations:
+    """A function from a point to a `Margin` of arrays, compiled with its Jacobian."""
+
+    def __init__(self, function: Callable[[jax.Array], Margin], dimensions: int) -> None:
+        self.dimensions = dimensions
+        self.signs = jax.jit(jax.vmap(lambda point: function(point).resolved()))
+        self._linearise = jax.jit(jax.jacfwd(lambda x: (function(x).value,) * 2, has_aux=True))
+
+    def linearise(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        jacobian, values = self._linearise(point)
+        return np.asarray(values), np.asarray(jacobian)
+
+    def tangent(self, point: np.ndarray) -> np.ndarray:
+        """The unit tangent, with an orientation that is the same all along a curve."""
+        _, jacobian = self.linearise(point)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            rows = jacobian / np.linalg.norm(jacobian, axis=1, keepdims=True)
+            minors = [np.linalg.det(np.delete(rows, i, axis=1)) for i in range(self.dimensions)]
+            cofactors = np.array(minors) * (-1) ** np.arange(self.dimensions)
+            size = np.linalg.norm(cofactors)
+            return cofactors / (size if size > 1e-9 else np.nan)
+
+    def correct(self, guess: np.ndarray, normal: np.ndarray | None = None) -> np.ndarray | None:
+        """Newton's method, within the plane through `guess` with this normal if one is given."""
+        point = guess
+        for _ in range(12):
+            values, jacobian = self.linearise(point)
+            sizes = np.linalg.norm(jacobian, axis=1)
+            if not (np.isfinite(values).all() and np.isfinite(sizes).all() and sizes.all()):
+                return None
+            values, jacobian = values / sizes, jacobian / sizes[:, None]
+            if normal is not None:
+                values = np.append(values, normal @ (point - guess))
+                jacobian = np.vstack([jacobian, normal])
+            move = np.linalg.lstsq(jacobian, values)[0]
+            point = np.clip(point - move, 0.0, 1.0)
+            if max(np.abs(move).max(), np.abs(values).max()) < CONVERGED:
+                return point
+        return None
+
+
+def trace_all(equations: Equations, resolution: int) -> list[Path]:
+    """Every curve that passes through a cell of the grid in which all equations change sign."""
+    paths: list[Path] = []
+    for centre in _candidate_cells(equations, resolution):
+        seed = equations.correct(centre)
+        if seed is None or any(_distance(seed, path.points) < SAME_CURVE for path in paths):
+            continue
+        if np.isnan(equations.tangent(seed)).any():
+            continue
+        forward = _trace(equations, seed, 1.0)
+        closed = len(forward.points) > 2 and np.array_equal(forward.points[-1], seed)
+        backward = Path(seed[None], Status.OK) if closed else _trace(equations, seed, -1.0)
+        points = np.vstack([backward.points[:0:-1], forward.points])
+        if len(points) > 1:
+            ascending = points if tuple(points[0]) <= tuple(points[-1]) else points[::-1]
+            paths.append(Path(ascending, max(forward.status, backward.status)))
+    return paths
+
+
+def _candidate_cells(equations: Equations, resolution: int) -> np.ndarray:
+    axes = [np.linspace(0.0, 1.0, resolution + 1)] * equations.dimensions
+    nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    planes = [equations.signs(plane.reshape(-1, equations.dimensions)) for plane in nodes]
+    values = np.reshape(planes, (*nodes.shape[:-1], -1))
+    shifts = itertools.product([slice(None, -1), slice(1, None)], repeat=equations.dimensions)
+    corners = np.stack([values[shift] for shift in shifts])
+    lowest, highest = corners.min(axis=0), corners.max(axis=0)
+    changes = ((lowest <= 0) & (highest >= 0) & (lowest < highest)).all(axis=-1)
+    return (np.argwhere(changes) + 0.5) / resolution
+
+
+def _trace(equations: Equations, seed: np.ndarray, orientation: float) -> Path:
+    points = [seed]
+    heading = orientation * equations.tangent(seed)
+    length, turned_at = LONGEST_STEP, 0
+    while len(points) < MOST_POINTS:
+        here = points[-1]
+        room, wall = _room_to_wall(here, heading)
+        if room < CONVERGED:
+            return Path(np.array(points), Status.OK)
+        if len(points) > 3 and (seed - here) @ heading > LEAST_COSINE * _length(seed - here):
+            if _length(seed - here) <= length:
+                return Path(np.array([*points, seed]), Status.OK)
+
+        step = min(length, room)
+        guess = np.clip(here + step * heading, 0.0, 1.0)
+        point = equations.correct(guess, np.eye(len(here))[wall] if room <= length else heading)
+        if point is not None and _length(point - guess) <= step / 2:
+            tangent = equations.tangent(point)
+            # The tangent may vanish on the wall itself, as where two alleles become the same.
+            alignment = tangent @ heading
+            if abs(alignment) >= LEAST_COSINE or (room <= length and step < 1e-4):
+                points.append(point)
+                if room <= length:
+                    return Path(np.array(points), Status.OK)
+                orientation = np.sign(alignment)
+                heading, length = orientation * tangent, min(2 * length, LONGEST_STEP)
+                continue
+
+        length = step / 2
+        if length < SHORTEST_STEP:
+            # Perhaps a corner, as at a whole n: take the direction from just beyond it.
+            beyond = np.clip(here + 8 * SHORTEST_STEP * heading, 0.0, 1.0)
+            heading, length = orientation * equations.tangent(beyond), 1e3 * SHORTEST_STEP
+            if turned_at == len(points) or np.isnan(heading).any():
+                break
+            turned_at = len(points)
+    return Path(np.array(points), Status.NOT_CONVERGED)
+
+
+def _room_to_wall(point: np.ndarray, heading: np.ndarray) -> tuple[float, int]:
+    """How far one can go before leaving the box, and along which axis one would leave it."""
+    moving = np.abs(heading) > CONVERGED
+    room = np.where(heading > 0, 1 - point, point) / np.where(moving, np.abs(heading), 1.0)
+    wall = int(np.argmin(np.where(moving, room, np.inf)))
+    return float(room[wall]), wall
+
+
+def _distance(point: np.ndarray, line: np.ndarray) -> float:
+    segments, offsets = np.diff(line, axis=0), point - line[:-1]
+    along = (offsets * segments).sum(axis=1) / np.maximum((segments**2).sum(axis=1), 1e-300)
+    return np.linalg.norm(offsets - np.clip(along, 0, 1)[:, None] * segments, axis=1).min()
+
+
+def _length(vector: np.ndarray) -> float:
+    return float(np.linalg.norm(vector))

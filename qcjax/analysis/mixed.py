@@ -1,0 +1,128 @@
+"""Equilibria at which both alleles are present."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qcjax.analysis.balance import Balance, balance_of
+from qcjax.analysis.roots import Bracket, refine, sign_changes
+from qcjax.core.checks import Number
+from qcjax.core.result import Result, first_status, variable
+from qcjax.core.status import Status
+from qcjax.models.base import Model, require_model
+
+ROOM = 8
+HIDDEN_PAIRS = 2
+
+# Log-odds of the drones' share: steps of 0.03 in the share at the middle, out to 7e-13 at the ends.
+GRID = 28 * np.sinh(np.linspace(-3, 3, 129)) / np.sinh(3)
+
+
+class Equilibria(Result):
+    """The result of `equilibria`: arrays of length 8, in ascending order and padded with NaN.
+
+    Attributes:
+        allele_frequency: The mutant's frequency at each mixed equilibrium.
+        mean_p: The mean share of males that are the queen's sons there.
+        mean_r: The mean efficiency there.
+        stable: Whether each is stable against every small change of the colony frequencies.
+        count: How many there are.
+        status: A `Status` code. NEUTRAL means that every frequency is an equilibrium.
+    """
+
+    allele_frequency: jax.Array = variable("equilibrium")
+    mean_p: jax.Array = variable("equilibrium")
+    mean_r: jax.Array = variable("equilibrium")
+    stable: jax.Array = variable("equilibrium")
+    count: jax.Array = variable()
+    status: jax.Array = variable(codes=Status)
+
+
+class Roots(NamedTuple):
+    """The equilibria as log-odds, padded with 0, and the sign of the pressure below them all."""
+
+    log_odds: jax.Array
+    found: jax.Array
+    first_sign: jax.Array
+    status: jax.Array
+
+
+def equilibria(model: Model) -> Equilibria:
+    """Find every equilibrium at which both alleles are present, and whether it is stable.
+
+    This includes pairs that the pure states give no hint of, and equilibria as near as 1e-12 to a
+    pure state. The values are differentiable in the model's parameters.
+
+    Returns:
+        An `Equilibria`.
+    """
+    require_model(model)
+    return _equilibria(balance_of(model))
+
+
+# Compiled apart from the model's tables, so that all models with the same n share it.
+@jax.jit
+def _equilibria(balance: Balance) -> Equilibria:
+    roots = find_roots(balance)
+    states = jax.vmap(balance.state)(roots.log_odds)
+    stable = jax.vmap(jax.lax.stop_gradient(balance).is_stable)(roots.log_odds)
+    return Equilibria(
+        *(jnp.where(roots.found, values, jnp.nan) for values in states),
+        stable=stable & roots.found,
+        count=jnp.sum(roots.found, dtype=jnp.int8),
+        status=roots.status,
+    )
+
+
+@jax.jit
+def find_roots(balance: Balance) -> Roots:
+    fixed = jax.lax.stop_gradient(balance)
+    xs, values = _sample(fixed)
+    brackets, count = sign_changes(xs, values, ROOM)
+    roots, statuses = jax.vmap(lambda b: refine(lambda x: fixed.pressure(x).value, b))(brackets)
+    found = jnp.arange(ROOM) < count
+    # The pressure is continuous, so a JUMP only means that rounding set a floor to its size.
+    failed = found & (statuses != Status.OK.value) & (statuses != Status.JUMP.value)
+    status = first_status(
+        (~balance.valid, Status.INVALID_INPUT),
+        (jnp.any(jnp.isnan(values)), Status.NOT_FINITE),
+        (jnp.all(values == 0), Status.NEUTRAL),
+        (count > ROOM, Status.TOO_MANY_EQUILIBRIA),
+        (jnp.any(failed), Status.NOT_CONVERGED),
+    )
+    found &= status == Status.OK.value
+
+    def differentiable(root: Number, is_root: Number) -> Number:
+        return jax.lax.custom_root(
+            lambda x: jnp.where(is_root, balance.pressure(x).value, x),
+            jnp.where(is_root, root, 0.0),
+            lambda _, guess: guess,
+            lambda linear, change: change / linear(jnp.ones_like(change)),
+        )
+
+    first_sign = jnp.sign(values[jnp.argmax(values != 0)])
+    return Roots(jax.vmap(differentiable)(roots, found), found, first_sign, status)
+
+
+def _sample(balance: Balance) -> tuple[jax.Array, jax.Array]:
+    """The pressure on the grid, and at each turning point that could hide two roots in a cell."""
+    grid = jnp.asarray(GRID)
+    margins, slopes = jax.vmap(balance.pressure_and_slope)(grid)
+    values = margins.resolved()
+
+    side = jnp.sign(values[:-1] + values[1:])
+    dips = (side * slopes[:-1] < 0) & (side * slopes[1:] > 0) & (values[:-1] * values[1:] >= 0)
+    reach = jnp.diff(grid) * (abs(slopes[:-1]) + abs(slopes[1:]))
+    closeness = jnp.where(dips, reach / abs(values[:-1] + values[1:]), 0.0)
+    closeness, cells = jax.lax.top_k(closeness, HIDDEN_PAIRS)
+    low = jnp.where(closeness > 0.25, grid[cells], jnp.nan)
+
+    def turning_point(bracket: Bracket) -> Number:
+        x, _ = refine(lambda x: balance.pressure_and_slope(x)[1], bracket, newton=False)
+        return jnp.where(jnp.isnan(x), grid[0], x)
+
+    turns = jax.vmap(turning_point)(Bracket(low, grid[cells + 1], slopes[cells], slopes[cells + 1]))
+    at_turns = jax.vmap(balance.pressure)(turns).resolved()
+    return jax.lax.sort_key_val(jnp.concatenate([grid, turns]), jnp.concatenate([values, at_turns]))

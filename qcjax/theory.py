@@ -1,0 +1,110 @@
+"""The closed forms of Olejarz, Veller & Nowak (2017), numbered as in arXiv:1702.04873.
+
+They are for overlays and checks. The rest of qcjax never calls them, so their agreement with it is
+evidence that both are right. All take Python, NumPy or JAX numbers.
+
+Conditions for any curves take (n, p_z, r_z), and return the left side minus the right: positive
+where the condition holds. The others return the ratio of efficiencies above which it holds.
+
+| Says that                                | Any curves | Straight lines |
+|------------------------------------------|------------|----------------|
+| queen control invades                    |            | 1              |
+| queen control is stable                  |            | 2              |
+| dominant resistance cannot invade        | 3          | 6              |
+| dominant resistance cannot fix           | 4          | 7              |
+| recessive resistance cannot invade       | 8          | 10             |
+| recessive resistance cannot fix          | 9          | 11             |
+| recessive sterility invades              | 12         | 15             |
+| recessive sterility is stable            | 13         | 16             |
+| dominant sterility invades               | 17         | 19             |
+| dominant sterility is stable             | 18         | 20             |
+
+Equations 5 and 14 define the straight lines. Resistance is sterility with the alleles' names
+exchanged, so each of its conditions is one of sterility's under another number.
+"""
+
+import jax.numpy as jnp
+
+from qcjax.core.checks import Number
+from qcjax.curves import Curve, Linear
+
+__all__ = [f"condition_{number}" for number in range(1, 21)]
+
+
+def condition_1(p: Number, p_mut: Number) -> Number:
+    """The r′/r above which queen control invades."""
+    return (2 + 2 * p) / (2 + p + p_mut)
+
+
+def condition_2(p: Number, p_mut: Number) -> Number:
+    """The r′/r above which queen control is stable."""
+    return (2 + p + p_mut) / (2 + 2 * p_mut)
+
+
+def condition_12(n: Number, p_z: Curve, r_z: Curve) -> Number:
+    """Positive where recessive sterility invades, and where dominant resistance cannot fix."""
+    p, p_few = p_z(0.0), p_z(1 / (2 * n))
+    numerator = 2 * (2 * n - 1) * (2 + n + n * p)
+    denominator = 2 * n**2 * (2 + p + p_few) + n * (3 + 3 * p - 2 * p_few) - 2 * (1 + p)
+    return r_z(1 / (2 * n)) / r_z(0.0) - numerator / denominator
+
+
+def condition_13(n: Number, p_z: Curve, r_z: Curve, *, as_printed: bool = False) -> Number:
+    """Positive where recessive sterility is stable, and where dominant resistance cannot invade.
+
+    The printed product also exceeds 1 when both its brackets are negative, where the state is in
+    fact unstable. Unless `as_printed` is set, the result is negative there.
+    """
+    z = (n - 1) / n
+    first = r_z(1.0) / r_z(z) - n * (1 - p_z(z)) / 2
+    second = 2 * r_z(1.0) / r_z(0.5) - 1
+    return first * second - 1 if as_printed else jnp.where(second > 0, first * second, 0.0) - 1
+
+
+def condition_14(p: Number, r_start: Number, r_end: Number) -> tuple[Linear, Linear]:
+    """The straight lines (p_z, r_z), from (p, r_start) with no worker sterile to (1, r_end)."""
+    return Linear(p, 1.0), Linear(r_start, r_end)
+
+
+def condition_15(n: Number, p: Number) -> Number:
+    """The r_1/r_0 above which recessive sterility invades, and dominant resistance cannot fix."""
+    return (3 + 4 * n + p) / (3 + p + 2 * n * (1 + p))
+
+
+def condition_16(n: Number, p: Number) -> Number:
+    """The r_1/r_0 above which recessive sterility is stable against dominant resistance."""
+    root = (4 * (3 - p) ** 2 + n**2 * (3 + p) ** 2 + 4 * n * (7 + p**2)) ** 0.5
+    return (4 * (1 - p) + n * (3 + p) + root) / (10 + 2 * n + 6 * (n - 1) * p)
+
+
+def condition_17(n: Number, p_z: Curve, r_z: Curve) -> Number:
+    """Positive where dominant sterility invades, and where recessive resistance cannot fix."""
+    return r_z(0.5) / r_z(0.0) * (1 + p_z(0.5) * r_z(1 / n) / r_z(0.0)) - 2
+
+
+def condition_18(n: Number, p_z: Curve, r_z: Curve) -> Number:
+    """Positive where dominant sterility is stable, and where recessive resistance cannot invade."""
+    z = (2 * n - 1) / (2 * n)
+    return r_z(1.0) / r_z(z) - (2 + 3 * n - n * p_z(z)) / (2 * (n + 1))
+
+
+def condition_19(n: Number, p: Number) -> Number:
+    """The r_1/r_0 above which dominant sterility invades, and recessive resistance cannot fix."""
+    root = (4 * n * (5 - p) * (1 + p) + 4 * (1 + p) ** 2 + n**2 * (3 + p) ** 2) ** 0.5
+    return (root - n * (3 + p)) / (2 * (1 + p))
+
+
+def condition_20(n: Number, p: Number) -> Number:
+    """The r_1/r_0 above which dominant sterility is stable against recessive resistance."""
+    return (5 + 4 * n - p) / (5 - p + 2 * n * (1 + p))
+
+
+condition_3 = condition_13
+condition_4 = condition_12
+condition_5 = condition_14
+condition_6 = condition_16
+condition_7 = condition_15
+condition_8 = condition_18
+condition_9 = condition_17
+condition_10 = condition_20
+condition_11 = condition_19
