@@ -114,11 +114,7 @@ class Model(eqx.Module):
         return model
 
     def _convert(self, name: str, value: Any) -> Number:
-        if name == "dominance" and isinstance(value, str):
-            if value not in DOMINANCE_WORDS:
-                raise unknown_name("dominance", value, [*DOMINANCE_WORDS, "a number from 0 to 1"])
-            value = DOMINANCE_WORDS[value]
-        number = checks.as_number(name, value)
+        number = checks.as_number(name, dominance_number(value) if name == "dominance" else value)
         # Equinox compiles Python floats in as constants. A whole n, or a dominance of 0 or 1,
         # makes much of the arithmetic vanish, which is worth a compilation of its own.
         if name in ("n", "dominance") and not checks.is_traced(number) and number.is_integer():
@@ -135,6 +131,14 @@ class Model(eqx.Module):
                 yield from value._rules(f"{name}.")
             else:
                 yield checks.finite(name, value)
+
+
+def dominance_number(dominance: Any) -> Any:
+    if not isinstance(dominance, str):
+        return dominance
+    if dominance not in DOMINANCE_WORDS:
+        raise unknown_name("dominance", dominance, [*DOMINANCE_WORDS, "a number from 0 to 1"])
+    return DOMINANCE_WORDS[dominance]
 
 
 def require_model(model: Any) -> None:

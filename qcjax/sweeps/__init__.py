@@ -1,0 +1,1 @@
+"""Many models at once: designs, devices and the store."""

@@ -1,0 +1,209 @@
+"""Random and Sobol designs. Any stretch of draws can be made without those before it."""
+
+import abc
+import copy
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from qcjax.core import checks
+from qcjax.core.describe import describe
+from qcjax.core.errors import InputError, unknown_name
+from qcjax.sweeps.factors import Factor
+
+SOBOL_BITS = 32
+
+
+class Distribution(abc.ABC):
+    width = 1
+    high = math.inf
+
+    @abc.abstractmethod
+    def from_uniform(self, uniform: np.ndarray) -> np.ndarray:
+        """Turn rows of numbers in (0, 1), one row for each parameter, into draws."""
+
+
+@dataclasses.dataclass
+class Uniform(Distribution):
+    """Evenly spread from `low` to `high`."""
+
+    low: float
+    high: float = dataclasses.field()
+
+    def __post_init__(self) -> None:
+        self.low, self.high = checks.as_interval(type(self).__name__, (self.low, self.high))
+
+    def from_uniform(self, uniform: np.ndarray) -> np.ndarray:
+        return self.low + (self.high - self.low) * uniform
+
+
+class LogUniform(Uniform):
+    """Evenly spread in the logarithm, from `low` to `high`."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.enforce([checks.positive("the low end of LogUniform", self.low)])
+
+    def from_uniform(self, uniform: np.ndarray) -> np.ndarray:
+        return self.low * (self.high / self.low) ** uniform
+
+
+@dataclasses.dataclass
+class Normal(Distribution):
+    """A normal distribution with this mean and standard deviation."""
+
+    mean: float
+    sd: float
+
+    def __post_init__(self) -> None:
+        self.mean, self.sd = checks.as_number("mean", self.mean), checks.as_number("sd", self.sd)
+        checks.enforce([checks.finite("mean", self.mean), checks.positive("sd", self.sd)])
+
+    def from_uniform(self, uniform: np.ndarray) -> np.ndarray:
+        return self.mean + self.sd * ndtri(uniform)
+
+
+@dataclasses.dataclass
+class CorrelatedNormal(Distribution):
+    """Several parameters drawn together. In `Draws`, its key is the tuple of their names.
+
+    Attributes:
+        mean: One mean for each parameter.
+        sd: One standard deviation for each parameter.
+        correlation: One number for every pair, or the whole matrix.
+    """
+
+    mean: Any
+    sd: Any
+    correlation: Any
+
+    def __post_init__(self) -> None:
+        self.mean, self.sd = checks.as_vector("mean", self.mean), checks.as_vector("sd", self.sd)
+        self.width = len(self.mean)
+        matrix = checks.as_floats("correlation", self.correlation)
+        checks.enforce([checks.finite("mean", self.mean), checks.positive("sd", self.sd)])
+        checks.enforce([checks.Rule("correlation", matrix, abs(matrix) <= 1, "between -1 and 1")])
+        if matrix.ndim == 0:
+            matrix = np.where(np.eye(self.width), 1.0, matrix)
+        if len(self.sd) != self.width or matrix.shape != (self.width, self.width):
+            raise InputError(f"sd and correlation must be for {self.width} parameters, as mean is")
+        variances, directions = np.linalg.eigh(matrix)
+        symmetric = np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
+        if not symmetric or variances[0] < -1e-12:
+            raise InputError(
+                "correlation must be symmetric and positive semidefinite, with 1 on its diagonal"
+            )
+        # The symmetric root is unique, and exists even at a correlation of 1.
+        self._root = (directions * np.sqrt(np.maximum(variances, 0))) @ directions.T
+
+    def from_uniform(self, uniform: np.ndarray) -> np.ndarray:
+        # Summed in a fixed order: a matrix product's rounding would depend on the chunk's size.
+        mixed = sum(w[:, None] * row for w, row in zip(self._root.T, ndtri(uniform), strict=True))
+        return self.mean[:, None] + self.sd[:, None] * mixed
+
+
+class Draws(Factor):
+    """Points drawn at random. The result has one dimension, "draw".
+
+    A draw that is not a valid model is kept, with the status INVALID_INPUT.
+
+    Args:
+        distributions: A distribution for each name, as in {"p": Uniform(0, 1)}.
+        size: The number of draws.
+        seed: The same seed gives the same draws, whatever the chunk size or machine.
+        method: "random", or "sobol" for a scrambled Sobol sequence, which spreads more evenly.
+    """
+
+    dim = "draw"
+
+    def __init__(
+        self, distributions: Mapping[Any, Any], size: int, seed: int = 0, method: str = "random"
+    ) -> None:
+        if not isinstance(distributions, Mapping) or not distributions:
+            raise InputError("Draws takes a dict of distributions, as in {'p': Uniform(0, 1)}")
+        if method not in ("random", "sobol"):
+            raise unknown_name("method", method, ("random", "sobol"))
+        self.distributions = {
+            (key,) if isinstance(key, str) else tuple(key): value
+            for key, value in distributions.items()
+        }
+        for names, distribution in self.distributions.items():
+            if not isinstance(distribution, Distribution) or distribution.width != len(names):
+                raise InputError(
+                    f"{', '.join(names)} needs a distribution of {len(names)} from qcjax.designs, "
+                    f"but has {distribution!r}"
+                )
+        self.indices = range(checks.as_count("size", size))
+        self.seed, self.method = checks.as_count("seed", seed, least=0), method
+        if method == "sobol":
+            self._sobol = _sobol_basis(len(self.names), len(self), self.seed)
+
+    def __repr__(self) -> str:
+        return f"{len(self):,} {self.method} draws of {', '.join(self.names)}, seed {self.seed}"
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @property
+    def names(self) -> list[str]:
+        return [name for names in self.distributions for name in names]
+
+    def part(self, where: slice) -> "Draws":
+        part = copy.copy(self)
+        part.indices = self.indices[where]
+        return part
+
+    def values(self) -> dict[str, np.ndarray]:
+        uniform = self._sobol_points() if self.method == "sobol" else self._random_points()
+        rows = dict(zip(self.names, uniform, strict=True))
+        for names, distribution in self.distributions.items():
+            drawn = distribution.from_uniform(np.stack([rows[name] for name in names]))
+            rows.update(zip(names, drawn, strict=True))
+        return rows
+
+    def largest(self, name: str) -> float:
+        return next(d.high for names, d in self.distributions.items() if name in names)
+
+    def description(self) -> Any:
+        # The first draw would reveal a library whose generator had changed since the last run.
+        first = {name: float(f"{v[0]:.10g}") for name, v in self.part(slice(1)).values().items()}
+        settings = {"size": len(self), "seed": self.seed, "method": self.method, "first": first}
+        return settings | {"distributions": describe(self.distributions)}
+
+    def _random_points(self) -> np.ndarray:
+        width = len(self.names)
+        generator = np.random.PCG64(self.seed).advance(self.indices.start * width)
+        bits = generator.random_raw((len(self), width)).T >> np.uint64(12)
+        return (bits + 0.5) * 2.0**-52
+
+    def _sobol_points(self) -> np.ndarray:
+        origin, flips = self._sobol
+        index = np.arange(self.indices.start, self.indices.stop, dtype=np.uint32)
+        points = np.repeat(origin[:, None], len(self), axis=1)
+        for bit, flip in enumerate(flips):
+            points ^= flip[:, None] * ((index >> bit) & 1)
+        return (points + 0.5) * 2.0**-SOBOL_BITS
+
+
+def _sobol_basis(width: int, size: int, seed: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The first point, and what each bit of an index flips in it: the sequence is linear in those.
+
+    SciPy reaches a far point only by stepping through all before it, so that is done just once.
+    """
+    from scipy.stats.qmc import Sobol
+
+    if size > 2**SOBOL_BITS:
+        raise InputError(f"size is {size:,}, but a Sobol design has at most {2**SOBOL_BITS:,} draws")
+    engine = Sobol(width, bits=SOBOL_BITS, rng=seed)
+
+    def point(index: int) -> np.ndarray:
+        if index > engine.num_generated:
+            engine.fast_forward(index - engine.num_generated)
+        return (engine.random(1)[0] * 2.0**SOBOL_BITS).astype(np.uint32)
+
+    origin = point(0)
+    return origin, [point(2**bit) ^ origin for bit in range((size - 1).bit_length())]

@@ -1,0 +1,124 @@
+"""A design is a product of factors. Each is one dimension of the result, and sets some names."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qcjax.core import checks
+from qcjax.core.describe import describe
+from qcjax.core.errors import InputError
+from qcjax.models.base import dominance_number
+
+
+class Factor(abc.ABC):
+    dim: str
+
+    @abc.abstractmethod
+    def __len__(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def names(self) -> list[str]:
+        """The parameters and options that this factor sets."""
+
+    @abc.abstractmethod
+    def part(self, where: slice) -> "Factor":
+        """These points only, in a form that is cheap to send to a worker."""
+
+    @abc.abstractmethod
+    def values(self) -> dict[str, np.ndarray]:
+        """Each name's value at every point."""
+
+    @abc.abstractmethod
+    def largest(self, name: str) -> float:
+        """An upper bound on a name's values."""
+
+    @abc.abstractmethod
+    def description(self) -> Any:
+        """What a result records of this factor."""
+
+
+@dataclasses.dataclass(repr=False)
+class Table(Factor):
+    """A list of points, as columns of equal length: `Table({"n": [1, 2], "p": [0.3, 0.5]})`.
+
+    A pandas DataFrame will do as well. The result has one dimension, "point".
+    """
+
+    columns: Any
+    dim: str = "point"
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.columns, "items") or not list(self.columns):
+            raise InputError(f"a Table takes a dict of columns, but got {self.columns!r}")
+        self.columns = {name: _column(name, values) for name, values in self.columns.items()}
+        lengths = {name: len(values) for name, values in self.columns.items()}
+        if len(set(lengths.values())) > 1:
+            raise InputError(f"the columns of a Table must be equally long, but are {lengths}")
+
+    def __repr__(self) -> str:
+        return f"Table of {len(self):,} points in {', '.join(self.names)}"
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.columns)
+
+    def part(self, where: slice) -> "Table":
+        return Table({name: values[where] for name, values in self.columns.items()}, self.dim)
+
+    def values(self) -> dict[str, np.ndarray]:
+        return self.columns
+
+    def largest(self, name: str) -> float:
+        return self.columns[name].max()
+
+    def description(self) -> Any:
+        return describe(self.columns[self.dim] if is_axis(self) else self.columns)
+
+
+def is_axis(factor: Factor) -> bool:
+    """Whether the factor is an axis of a grid, which is named after its one parameter."""
+    return factor.names == [factor.dim]
+
+
+def read_design(design: Any) -> list[Factor]:
+    factors: list[Factor] = []
+    for part in design if isinstance(design, list | tuple) else [design]:
+        if isinstance(part, Factor):
+            factors.append(part)
+        elif isinstance(part, Mapping):
+            factors += [Table({name: values}, dim=name) for name, values in part.items()]
+        else:
+            raise InputError(
+                "the design must be a dict of axes, a qcjax.designs.Table or Draws, or a list of "
+                f"those, but has a {type(part).__name__}"
+            )
+    if not factors:
+        raise InputError("the design is empty: give at least one parameter to sweep")
+    for used in ([name for f in factors for name in f.names], [f.dim for f in factors]):
+        for name in used:
+            if used.count(name) > 1:
+                raise InputError(f"the design has {name!r} twice")
+    return factors
+
+
+def _column(name: Any, values: Any) -> np.ndarray:
+    if not isinstance(name, str):
+        raise InputError(f"a parameter's name must be a string, but the design has {name!r}")
+    if name == "dominance" and np.iterable(values) and not isinstance(values, str):
+        numeric = isinstance(values, np.ndarray) and values.dtype.kind in "iuf"
+        values = values if numeric else [dominance_number(value) for value in values]
+    if checks.is_traced(values):
+        raise InputError(f"{name} is traced, but a sweep cannot run under jit, vmap or grad")
+    column = checks.as_floats(name, values)
+    if column.size == 0:
+        raise InputError(f"{name} has no values to sweep")
+    column = checks.as_vector(name, column if column.ndim else values)
+    checks.enforce([checks.finite(name, column)])
+    return column

@@ -1,0 +1,214 @@
+"""What a sweep computes at each point, checked and split into structure and numbers."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qcjax.analysis.regimes import Regime
+from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.result import first_status
+from qcjax.core.status import Status
+from qcjax.models.base import MAX_MATES, Model, is_valid, sized, with_max_n
+from qcjax.sweeps.factors import Factor, Table
+from qcjax.sweeps.variables import Output, Variable, missing_value, outputs
+
+# In 32 bits, the extra output that marks the points to be done again in 64.
+DOUBTFUL = "_doubtful"
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """All that a compiled kernel depends on. The numbers that fill it are passed separately."""
+
+    function: Callable[..., Any]
+    swept: tuple[str, ...]
+    tree: Any
+    constants: tuple[Any, ...]
+    most_mates: int | None
+    keep: tuple[str, ...] | None = None
+
+    def call(
+        self, numbers: Sequence[Any], point: Mapping[str, Any], options: Mapping[str, Any] | None
+    ) -> tuple[Model, list[Output]]:
+        """The model and the outputs at a point, with `options` in place of the fixed ones."""
+        leaves = [c if x is None else x for x, c in zip(numbers, self.constants, strict=True)]
+        model, fixed_options = jax.tree.unflatten(self.tree, leaves)
+        parameters = {name: point[name] for name in self.swept if name in model.parameters}
+        swept_options = {name: point[name] for name in self.swept if name not in parameters}
+        model = model.replace(parameters)
+        if self.most_mates is not None:
+            model = with_max_n(model, self.most_mates)
+        returned = self.function(model, **(options or fixed_options) | swept_options)
+        return model, list(outputs(returned))
+
+    def evaluate(self, numbers: Sequence[Any], point: Mapping[str, Any]) -> dict[str, jax.Array]:
+        """The kept variables and the status at one point."""
+        model, results = self.call(numbers, point, None)
+        results = [result for result in results if "labels" not in result.metadata]
+        values = {result.name: jnp.asarray(result.value) for result in results}
+        valid = is_valid(model)
+
+        statuses = [jnp.max(r.value) for r in results if r.metadata.get("codes") is Status]
+        if not statuses:
+            finite = (jnp.isfinite(value).all() for value in values.values())
+            all_finite = functools.reduce(jnp.logical_and, finite, jnp.array(True))
+            statuses = [first_status((~all_finite, Status.NOT_FINITE))]
+        status = first_status((~valid, Status.INVALID_INPUT), *((s != 0, s) for s in statuses))
+
+        kept = {
+            name: jnp.where(valid, value, jnp.asarray(missing_value(value.dtype), value.dtype))
+            for name, value in values.items()
+            if self.keep is None or name in self.keep
+        }
+        if not jax.config.read("jax_enable_x64"):
+            regimes = (r.value for r in results if r.metadata.get("codes") is Regime)
+            undecided = (jnp.any(regime == Regime.NEUTRAL.value) for regime in regimes)
+            kept[DOUBTFUL] = functools.reduce(jnp.logical_or, undecided, status != 0)
+        return kept | {"status": status}
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A checked sweep function, and the variables and coordinates that it gives."""
+
+    structure: Structure
+    numbers: tuple[Any, ...]
+    variables: dict[str, Variable]
+    coordinates: dict[str, np.ndarray]
+    single_precision: bool
+
+
+def prepare(
+    function: Callable[..., Any],
+    model: Model,
+    factors: list[Factor],
+    options: dict[str, Any],
+    keep: Sequence[str] | None,
+    single_precision: bool,
+) -> Job:
+    swept = tuple(name for factor in factors for name in factor.names)
+    _check_names(function, model, swept, options)
+    options = {name: _as_array(value) for name, value in options.items()}
+    leaves, tree = jax.tree.flatten((sized(model), _with_numpy_floats(function, options)))
+    most_mates = next((f.largest("n") for f in factors if "n" in f.names), None)
+    structure = Structure(
+        function,
+        swept,
+        tree,
+        constants=tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves),
+        most_mates=None if most_mates is None else int(np.ceil(np.clip(most_mates, 1, MAX_MATES))),
+    )
+    numbers = tuple(np.asarray(leaf) if eqx.is_array(leaf) else None for leaf in leaves)
+
+    listed = {k: v for f in factors if isinstance(f, Table) for k, v in f.values().items()}
+    for name in listed.keys() & model.parameters.keys():
+        _check_parameter(model, name, listed[name])
+    listed_options = {name: listed[name] for name in listed if name not in model.parameters}
+    for pick in (np.max, np.min) if listed_options else (np.min,):
+        extremes = {name: pick(values) for name, values in listed_options.items()}
+        variables, coordinates = _inspect(structure, numbers, options, extremes)
+
+    for name in variables.keys() & {*swept, *(factor.dim for factor in factors)}:
+        raise InputError(f"the function returns {name!r}, which is also swept: rename the output")
+    if keep is not None:
+        for name in keep:
+            if name not in (*variables, *swept):
+                raise unknown_name("variable in keep", name, variables)
+        variables = {k: v for k, v in variables.items() if k in keep or k == "status"}
+        structure = dataclasses.replace(structure, keep=tuple(variables))
+    if single_precision:
+        variables = {k: v._replace(dtype=_narrow(v.dtype)) for k, v in variables.items()}
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    coordinates = {dim: labels for dim, labels in coordinates.items() if dim in dims}
+    return Job(structure, numbers, variables, coordinates, single_precision)
+
+
+def _inspect(
+    structure: Structure, numbers: Sequence[Any], options: dict[str, Any], known: dict[str, Any]
+) -> tuple[dict[str, Variable], dict[str, np.ndarray]]:
+    """Trace the function with its options known, so that its own checks of them run."""
+    variables, coordinates = {}, {}
+
+    def record(point: dict[str, Any]) -> None:
+        for name, value, metadata in structure.call(numbers, point | known, options)[1]:
+            if "labels" in metadata:
+                labels = options.get(name, value)
+                if not isinstance(labels, jax.core.Tracer):
+                    labels = np.atleast_1d(labels)
+                    numeric = labels.dtype.kind in "iuf"
+                    coordinates[metadata["labels"]] = labels.astype(float) if numeric else labels
+                continue
+            array = jnp.asarray(value)
+            dims = metadata.get("dims", ())
+            if len(dims) != array.ndim:
+                dims = tuple(f"{name}_axis{i}" for i in range(array.ndim))
+            variables[name] = Variable(dims, array.shape, array.dtype, metadata.get("codes"))
+
+    try:
+        jax.eval_shape(record, dict.fromkeys(structure.swept, np.float64(0)))
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "a swept function must work under jax.jit: use jax.numpy and jnp.where in place of "
+            f"NumPy, float() and if. JAX says: {str(error).splitlines()[0]}"
+        ) from error
+    return variables | {"status": Variable((), (), np.dtype(np.int8), Status)}, coordinates
+
+
+def _check_names(function: Any, model: Model, swept: tuple[str, ...], options: dict) -> None:
+    if not callable(function):
+        raise InputError(f"sweep takes a function, such as qcjax.classify, but got {function!r}")
+    arguments = list(inspect.signature(function).parameters.values())[1:]
+    named = [a for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
+    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
+    known = [argument.name for argument in named]
+    for name in swept:
+        if name in options:
+            raise InputError(f"{name} is both swept and given as a fixed option")
+        if name not in (*model.parameters, *known) and not takes_any:
+            raise unknown_name("parameter", name, [*model.parameters, *known])
+    for name in options:
+        if name not in known and not takes_any:
+            raise unknown_name("option", name, known or ["(this function has no options)"])
+    for argument in named:
+        if argument.default is argument.empty and argument.name not in (*options, *swept):
+            raise InputError(f"the sweep needs the option {argument.name}")
+
+
+def _check_parameter(model: Model, name: str, values: np.ndarray) -> None:
+    """Raise if a value is outside the parameter's own range. Joint limits give a status instead."""
+    for value in (values.min(), values.max()):
+        try:
+            model.replace({name: value})
+        except InputError as error:
+            if str(error).startswith(f"{name} "):
+                raise
+
+
+def _as_array(option: Any) -> Any:
+    is_list = isinstance(option, list | tuple | range) and len(option) > 0
+    if is_list and all(isinstance(item, int | float | np.number) for item in option):
+        return np.asarray(option)
+    return option
+
+
+def _with_numpy_floats(function: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Options whose floats will be passed to the kernel, and not compiled into it."""
+    arguments = inspect.signature(function).parameters
+    counts = {name for name, argument in arguments.items() if isinstance(argument.default, int)}
+    return {
+        name: value
+        if name in counts and not isinstance(value, np.generic)
+        else jax.tree.map(lambda x: np.float64(x) if isinstance(x, float) else x, value)
+        for name, value in options.items()
+    }
+
+
+def _narrow(dtype: np.dtype) -> np.dtype:
+    return np.dtype(f"{dtype.kind}4") if dtype.itemsize == 8 and dtype.kind in "fiu" else dtype

@@ -1,0 +1,162 @@
+"""The compiled loop that evaluates a batch of points on one device."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import subjaxprs
+
+from qcjax.sweeps.job import DOUBTFUL, Job, Structure
+
+# Points advanced together on a CPU. Loops wait for their slowest lane and should stay in cache;
+# straight-line work wants long vectors.
+LANES_WITH_LOOPS, LANES_WITHOUT = 64, 2048
+# The most points in a launch, and the most bytes that they may return.
+CPU_LAUNCH = (2**16, 2**22)
+GPU_LAUNCH = (2**20, 2**28)
+
+_COMPILING = threading.Lock()
+
+
+class Launch(NamedTuple):
+    """A launch has room for `rows` of `lanes` points, and works through as many rows as needed."""
+
+    rows: int
+    lanes: int
+
+    def halved(self) -> "Launch":
+        return Launch(max(self.rows // 2, 1), max(self.lanes // 2, 1))
+
+
+def run_rows(structure: Structure, numbers: Any, points: Any, rows: Any) -> dict[str, jax.Array]:
+    evaluate = jax.jit(jax.vmap(functools.partial(structure.evaluate, numbers)))
+    shapes = jax.eval_shape(evaluate, jax.tree.map(lambda values: values[0], points))
+    room = len(next(iter(points.values())))
+
+    def fill(row: Any, results: Any) -> Any:
+        new = evaluate(jax.tree.map(lambda values: values[row], points))
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
+        return jax.tree.map(put, results, new)
+
+    empty = jax.tree.map(lambda shape: jnp.zeros((room, *shape.shape), shape.dtype), shapes)
+    return jax.lax.fori_loop(0, rows, fill, empty)
+
+
+@functools.lru_cache(maxsize=64)
+def compile_kernel(structure: Structure, shapes: tuple, launch: Launch, device: Any, x64: bool) -> Any:
+    # XLA defaults to 256-bit vectors even on a processor that has wider ones.
+    options = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
+    kernel = jax.jit(functools.partial(run_rows, structure), compiler_options=options)
+    place = jax.sharding.SingleDeviceSharding(device)
+    numbers = [shape and jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
+    points = jax.ShapeDtypeStruct(launch, np.float64 if x64 else np.float32, sharding=place)
+    rows = jax.ShapeDtypeStruct((), np.int32, sharding=place)
+    return kernel.lower(numbers, dict.fromkeys(structure.swept, points), rows).compile()
+
+
+class Evaluator:
+    """Evaluates a job's points on one device, with smaller launches if its memory runs out."""
+
+    def __init__(self, job: Job, device: Any, chunk_size: int) -> None:
+        self.job, self.device = job, device
+        self.launch = _choose_launch(job, device.platform, chunk_size)
+        self.cancelled = threading.Event()
+
+    def __call__(self, points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Each variable at these points, with the points on its first axis."""
+        if not self.job.single_precision:
+            return self.exact(points)
+        results = self._evaluate(points, x64=False)
+        doubtful = results.pop(DOUBTFUL)
+        for number in self.job.numbers:
+            doubtful |= number is not None and _rounds_to_an_end(number).any()
+        for values in points.values():
+            doubtful |= _rounds_to_an_end(values)
+        if doubtful.any():
+            exact = self.exact({name: values[doubtful] for name, values in points.items()})
+            for name, values in exact.items():
+                results[name][doubtful] = values
+        return results
+
+    def exact(self, points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return self._evaluate(points, x64=True)
+
+    def kernel(self, x64: bool = True) -> tuple[Callable[..., Any], list[Any]]:
+        """The compiled kernel, and the job's numbers on its device."""
+        with _COMPILING, jax.enable_x64(x64):
+            numbers = jax.device_put(list(self.job.numbers), self.device)
+            shapes = _shapes(numbers)
+            return compile_kernel(self.job.structure, shapes, self.launch, self.device, x64), numbers
+
+    def _evaluate(self, points: Mapping[str, np.ndarray], x64: bool) -> dict[str, np.ndarray]:
+        while True:
+            try:
+                pieces = list(self._launches(points, x64))
+                return {name: np.concatenate([p[name] for p in pieces]) for name in pieces[0]}
+            except jax.errors.JaxRuntimeError as error:
+                out_of_memory = error.error_code_string == "RESOURCE_EXHAUSTED"
+                if not out_of_memory or self.launch == self.launch.halved():
+                    raise
+                self.launch = self.launch.halved()
+
+    def _launches(self, points: Mapping[str, np.ndarray], x64: bool) -> Iterator[dict]:
+        kernel, numbers = self.kernel(x64)
+        size, room = len(next(iter(points.values()))), math.prod(self.launch)
+        for first in range(0, size, room):
+            if self.cancelled.is_set():
+                raise InterruptedError("the sweep was stopped")
+            count = min(room, size - first)
+            rows = -(-count // self.launch.lanes)
+            batch = {k: self._padded(v[first : first + count], rows, x64) for k, v in points.items()}
+            with jax.enable_x64(x64):
+                results = kernel(numbers, batch, np.int32(rows))
+            yield {k: np.asarray(v).reshape(room, *v.shape[2:])[:count] for k, v in results.items()}
+
+    def _padded(self, values: np.ndarray, rows: int, x64: bool) -> np.ndarray:
+        dtype = np.float64 if x64 else np.float32
+        if len(values) == math.prod(self.launch):
+            return values.astype(dtype, copy=False).reshape(self.launch)
+        padded = np.empty(math.prod(self.launch), dtype)
+        padded[: len(values)] = values
+        padded[len(values) : rows * self.launch.lanes] = values[-1]
+        return padded.reshape(self.launch)
+
+
+def _choose_launch(job: Job, platform: str, chunk_size: int) -> Launch:
+    """On a CPU this ignores the chunk size, so results agree to the last bit for any chunk size."""
+    most_points, most_bytes = CPU_LAUNCH if platform == "cpu" else GPU_LAUNCH
+    point_bytes = sum(variable.bytes for variable in job.variables.values())
+    points = 2 ** max(min(most_points, most_bytes // point_bytes).bit_length() - 1, 0)
+    if platform != "cpu":
+        return Launch(1, min(points, 2 ** (chunk_size - 1).bit_length()))
+    loops = _has_loops(job.structure, _shapes(job.numbers))
+    lanes = min(points, LANES_WITH_LOOPS if loops else LANES_WITHOUT)
+    return Launch(min(points // lanes, 64), lanes)
+
+
+@functools.lru_cache(maxsize=64)
+def _has_loops(structure: Structure, shapes: tuple) -> bool:
+    def search(jaxpr: Any) -> bool:
+        here = any(eqn.primitive.name == "while" for eqn in jaxpr.eqns)
+        return here or any(map(search, subjaxprs(jaxpr)))
+
+    numbers = [shape and jax.ShapeDtypeStruct(*shape) for shape in shapes]
+    point = dict.fromkeys(structure.swept, np.float64(0))
+    return search(jax.make_jaxpr(structure.evaluate)(numbers, point).jaxpr)
+
+
+def _shapes(numbers: Sequence[Any]) -> tuple:
+    return tuple(None if number is None else (number.shape, number.dtype) for number in numbers)
+
+
+def _rounds_to_an_end(values: np.ndarray) -> np.ndarray:
+    """Where 32 bits turn a value into 0 or 1, which can change a model's order or validity."""
+    rounded = values.astype(np.float32)
+    return ((rounded == 1) | (abs(rounded) < np.finfo(np.float32).tiny)) & (
+        (values != 0) & (values != 1)
+    )

@@ -1,0 +1,115 @@
+"""The shape of a sweep's result, and its division into rectangular chunks."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from qcjax.sweeps.factors import Factor, is_axis
+from qcjax.sweeps.job import Job
+from qcjax.sweeps.variables import Variable
+
+CHUNKS_WANTED = 32
+CPU_CHUNKS = (2**10, 2**20)
+GPU_CHUNKS = (2**18, 2**22)
+MOST_CHUNK_BYTES = 2**25
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunks:
+    """A grid of this shape, cut into blocks that are numbered in C order."""
+
+    shape: tuple[int, ...]
+    block: tuple[int, ...]
+
+    @classmethod
+    def of_size(cls, shape: Sequence[int], most_points: int) -> Self:
+        """Whole rows where they fit, and blocks of nearly equal size where they do not."""
+        block = []
+        for length in reversed(shape):
+            pieces = -(-length // max(most_points, 1))
+            block.append(-(-length // pieces))
+            most_points //= length
+        return cls(tuple(shape), tuple(reversed(block)))
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(-(-n // size) for n, size in zip(self.shape, self.block, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def position(self, index: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(index, self.counts)))
+
+    def region(self, index: int) -> tuple[slice, ...]:
+        parts = zip(self.position(index), self.block, self.shape, strict=True)
+        return tuple(slice(i * size, min((i + 1) * size, length)) for i, size, length in parts)
+
+
+class Chunk(NamedTuple):
+    """A computed block: each variable, and the settings along each listed or drawn dimension."""
+
+    index: int  # type: ignore[assignment]
+    variables: dict[str, np.ndarray]
+    settings: dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The arrays of a result.
+
+    Attributes:
+        dims: The design's dimensions.
+        chunks: Their lengths, and how they are cut.
+        variables: What each point gives.
+        settings: For each recorded column of a table or of draws, the dimension it runs along.
+    """
+
+    dims: tuple[str, ...]
+    chunks: Chunks
+    variables: dict[str, Variable]
+    settings: dict[str, str]
+
+    @classmethod
+    def of(cls, job: Job, factors: list[Factor], keep: Any, chunk_size: int | None, gpu: bool) -> Self:
+        shape = [len(factor) for factor in factors]
+        if chunk_size is None:
+            least, most = GPU_CHUNKS if gpu else CPU_CHUNKS
+            point_bytes = sum(variable.bytes for variable in job.variables.values())
+            chunk_size = min(max(math.prod(shape) // CHUNKS_WANTED, least), most)
+            chunk_size = max(min(chunk_size, MOST_CHUNK_BYTES * (4 if gpu else 1) // point_bytes), 1)
+        settings = {
+            name: factor.dim
+            for factor in factors
+            for name in factor.names
+            if not is_axis(factor) and (keep is None or name in keep)
+        }
+        dims = tuple(factor.dim for factor in factors)
+        return cls(dims, Chunks.of_size(shape, chunk_size), job.variables, settings)
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.chunks.shape)
+
+    @property
+    def bytes(self) -> int:
+        settings = sum(8 * self.length(dim) for dim in self.settings.values())
+        return settings + self.points * sum(v.bytes for v in self.variables.values())
+
+    def length(self, dim: str) -> int:
+        return self.chunks.shape[self.dims.index(dim)]
+
+    def stretch(self, index: int, dim: str) -> slice:
+        return self.chunks.region(index)[self.dims.index(dim)]
+
+    def settings_of(self, index: int, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The settings that this chunk records: it is the first of the chunks that share them."""
+        position = dict(zip(self.dims, self.chunks.position(index), strict=True))
+        return {
+            name: values[name]
+            for name, dim in self.settings.items()
+            if sum(position.values()) == position[dim]
+        }

@@ -1,0 +1,194 @@
+"""The sweep itself: check, lay out, compute, and collect."""
+
+import collections
+import contextlib
+import inspect
+import json
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from qcjax import __version__
+from qcjax.core import checks
+from qcjax.core.describe import describe, is_built_in
+from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.status import Status
+from qcjax.models.base import Model, require_model
+from qcjax.sweeps.cluster import describe_cluster, run_on_cluster
+from qcjax.sweeps.devices import describe_devices, find_devices
+from qcjax.sweeps.factors import Factor, is_axis, read_design
+from qcjax.sweeps.folder import FORMAT_VERSION
+from qcjax.sweeps.job import Job, prepare
+from qcjax.sweeps.kernel import Evaluator
+from qcjax.sweeps.layout import Layout
+from qcjax.sweeps.sinks import MemorySink, Sink, StoreSink
+from qcjax.sweeps.summary import SummarySink
+from qcjax.sweeps.work import Report, Task, Work, run_here
+
+PRECISIONS = ("float64", "float32")
+PROBE_POINTS = 16
+
+
+def sweep(
+    function: Callable[..., Any],
+    model: Model,
+    design: Any,
+    *,
+    store: str | os.PathLike[str] | None = None,
+    keep: Sequence[str] | None = None,
+    summarise: Sequence[str] | None = None,
+    device: str = "auto",
+    precision: str = "float64",
+    chunk_size: int | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Apply a function to a model at every point of a design, on all cores or GPUs.
+
+    Args:
+        function: `simulate`, `classify`, `equilibria`, `outcome`, `threshold` or the like, or your
+            own JAX function from a model to numbers or a dict of numbers.
+        model: The model, for the parameters that are not swept.
+        design: A grid, as in {"n": [1, 2], "r_z.end": values}, whose names are the model's
+            parameters or the function's options. Or a design from `qcjax.designs`.
+        store: A Zarr folder to stream the result to. The same call resumes an unfinished one.
+        keep: The variables to record, if not all. The status always is.
+        summarise: Axes to keep, with shares and means over the others in place of the points.
+            An empty list summarises everything.
+        device: "auto", "cpu" or "gpu".
+        precision: "float64", or "float32" for consumer GPUs. Points that fail in float32, or whose
+            regime is too close to call, are done again in float64.
+        chunk_size: The most points in a unit of work and of storage. Results do not depend on it.
+        client: A `dask.distributed.Client`, whose workers then do the computing.
+        progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+        **options: The function's other arguments, such as `times`.
+
+    Returns:
+        An `xarray.Dataset` with a variable for each field of the function's result. Its attribute
+        "failures" counts the points that failed, by cause, and "device" says where it ran.
+    """
+    require_model(model)
+    if checks.is_traced((model, options)):
+        raise InputError("a sweep cannot run under jit, vmap or grad: sweep the derivative instead")
+    if precision not in PRECISIONS:
+        raise unknown_name("precision", precision, PRECISIONS)
+    chunk_size = None if chunk_size is None else checks.as_count("chunk_size", chunk_size)
+    keep, summarise = _names("keep", keep), _names("summarise", summarise)
+    factors = read_design(design)
+
+    devices = find_devices(device) if client is None else []
+    where = describe_devices(devices) if client is None else describe_cluster(client, device)
+    job = prepare(function, model, factors, options, keep, precision == "float32")
+    layout = Layout.of(job, factors, keep, chunk_size, gpu=not where.startswith("cpu"))
+    config = {
+        "function": describe(function),
+        "model": describe(model),
+        "design": {factor.dim: factor.description() for factor in factors},
+        "options": describe(_defaults(function, job) | options),
+        "keep": sorted([*layout.variables, *layout.settings]),
+        "summarise": summarise,
+        "precision": precision,
+    }
+    skeleton = _skeleton(job, factors, config)
+    if store is not None and _has_users_code(function, model, options):
+        skeleton.attrs["probe"] = json.dumps(_probe(job, factors))
+
+    def run(work: Work, tasks: Iterator[Task]) -> Iterator[Report]:
+        if client is None:
+            return run_here(work, tasks, devices)
+        return run_on_cluster(work, tasks, client, device)
+
+    sink = _choose_sink(layout, skeleton, store, summarise)
+    with sink.opened(), _progress_bar(progress, layout.points, where) as advance:
+        statuses: collections.Counter[int] = collections.Counter()
+        with contextlib.closing(_reports(sink, job, factors, run)) as reports:
+            for report in reports:
+                sink.collect(report.payload)
+                statuses += report.statuses
+                advance(report.statuses.total())
+        failures = {Status(code).name: count for code, count in sorted(statuses.items()) if code}
+        return sink.finish({"complete": 1, "failures": json.dumps(failures), "device": where})
+
+
+def _reports(sink: Sink, job: Job, factors: list[Factor], run: Callable[..., Any]) -> Any:
+    """Every chunk's report, in order so that sums come out the same after any interruption."""
+    chunks = sink.layout.chunks
+    finished = sink.finished()
+    tasks = (
+        (index, [f.part(part) for f, part in zip(factors, chunks.region(index), strict=True)])
+        for index in range(len(chunks))
+        if index not in finished
+    )
+    with contextlib.closing(run(Work(job, sink.layout, sink.deliverer()), tasks)) as computed:
+        for index in range(len(chunks)):
+            yield finished[index]() if index in finished else next(computed)
+
+
+def _choose_sink(layout: Layout, skeleton: xr.Dataset, store: Any, summarise: Any) -> Sink:
+    if store is not None and (not isinstance(store, str | os.PathLike) or "://" in str(store)):
+        raise InputError(f"store must be the path of a folder on disk, but is {store!r}")
+    path = None if store is None else Path(store).expanduser().absolute()
+    if summarise is not None:
+        return SummarySink(layout, skeleton, summarise, path)
+    return MemorySink(layout, skeleton) if path is None else StoreSink(layout, skeleton, path)
+
+
+def _skeleton(job: Job, factors: list[Factor], config: dict[str, Any]) -> xr.Dataset:
+    axes = {factor.dim: factor.values()[factor.dim] for factor in factors if is_axis(factor)}
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "qcjax_version": __version__,
+        "jax_version": jax.__version__,
+        "config": json.dumps(config),
+        "complete": 0,
+    }
+    return xr.Dataset(coords=axes | job.coordinates, attrs=attributes)
+
+
+def _defaults(function: Callable[..., Any], job: Job) -> dict[str, Any]:
+    arguments = list(inspect.signature(function).parameters.values())[1:]
+    unswept = (a for a in arguments if a.name not in job.structure.swept)
+    return {a.name: a.default for a in unswept if a.default is not a.empty}
+
+
+def _has_users_code(function: Any, model: Model, options: dict[str, Any]) -> bool:
+    parts = [function, model, *vars(model).values(), *options.values()]
+    return not is_built_in(model) or any(callable(p) and not is_built_in(p) for p in parts)
+
+
+def _probe(job: Job, factors: list[Factor]) -> list[float]:
+    """Results at a few points, by which a later run can tell that the user's code has changed."""
+    generator, points = np.random.RandomState(0), {}
+    for factor in factors:
+        picks = [factor.part(slice(i, i + 1)).values() for i in generator.randint(len(factor), size=PROBE_POINTS)]
+        points |= {name: np.concatenate([pick[name] for pick in picks]) for name in factor.names}
+    results = Evaluator(job, find_devices("cpu")[0], PROBE_POINTS).exact(points)
+    kept = (results[name].reshape(PROBE_POINTS, -1)[:, -8:] for name in sorted(results))
+    return np.hstack(list(kept)).astype(float).ravel().tolist()
+
+
+def _names(argument: str, names: Any) -> list[str] | None:
+    if names is None or isinstance(names, str):
+        return None if names is None else [names]
+    if not np.iterable(names):
+        raise InputError(f"{argument} must be a list of names, but is {names!r}")
+    return list(names)
+
+
+@contextlib.contextmanager
+def _progress_bar(wanted: bool | None, points: int, where: str) -> Iterator[Callable[[int], None]]:
+    console = Console(stderr=True)
+    shown = console.is_terminal or console.is_jupyter if wanted is None else wanted
+    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn()
+    remaining = TimeRemainingColumn(elapsed_when_finished=True)
+    with Progress(*columns, remaining, console=console, disable=not shown) as bar:
+        task = bar.add_task(f"{points:,} points on {where}", total=points)
+        yield lambda done: bar.advance(task, done)

@@ -1,0 +1,95 @@
+"""Compute chunks, on this machine's devices."""
+
+import collections
+import math
+import queue
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qcjax.sweeps.devices import loops_for
+from qcjax.sweeps.factors import Factor
+from qcjax.sweeps.job import Job
+from qcjax.sweeps.kernel import Evaluator
+from qcjax.sweeps.layout import Chunk, Layout
+
+# A chunk's number, and the part of each factor that it covers.
+Task = tuple[int, list[Factor]]
+
+
+class Report(NamedTuple):
+    """What comes back from a chunk: its count of each status, and whatever `deliver` returned."""
+
+    statuses: collections.Counter[int]
+    payload: Any
+
+
+class Work(NamedTuple):
+    """All that is needed to do any task, here or on another machine."""
+
+    job: Job
+    layout: Layout
+    deliver: Callable[[Chunk], Any]
+
+    def evaluator(self, device: Any) -> Evaluator:
+        return Evaluator(self.job, device, math.prod(self.layout.chunks.block))
+
+    def do(self, task: Task, evaluate: Evaluator) -> Report:
+        index, parts = task
+        shape = tuple(len(part) for part in parts)
+        values, points = {}, {}
+        for axis, part in enumerate(parts):
+            for name, column in part.values().items():
+                values[name] = column
+                along_axis = column.reshape(-1, *[1] * (len(shape) - axis - 1))
+                points[name] = np.broadcast_to(along_axis, shape).ravel()
+        results = {k: v.reshape(*shape, *v.shape[1:]) for k, v in evaluate(points).items()}
+        chunk = Chunk(index, results, self.layout.settings_of(index, values))
+        return Report(count_statuses(results["status"]), self.deliver(chunk))
+
+
+def count_statuses(status: np.ndarray) -> collections.Counter[int]:
+    codes, counts = np.unique(status[status != 0], return_counts=True)
+    failures = dict(zip(codes.tolist(), counts.tolist(), strict=True))
+    return collections.Counter({0: status.size - sum(failures.values())} | failures)
+
+
+def in_order(submit: Callable[[Task], Any], tasks: Iterable[Task], window: Callable[[], int]) -> Iterator[Report]:
+    """The tasks' reports in order, with at most `window()` of them in flight."""
+    futures: collections.deque[Any] = collections.deque()
+    try:
+        for task in tasks:
+            while len(futures) >= window():
+                yield futures[0].result()
+                futures.popleft()
+            futures.append(submit(task))
+        while futures:
+            yield futures[0].result()
+            futures.popleft()
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def run_here(work: Work, tasks: Iterable[Task], devices: list[Any]) -> Iterator[Report]:
+    """Each device runs its own loops over whole chunks, so none ever waits for another."""
+    evaluators = [work.evaluator(device) for device in loops_for(devices)]
+    idle: queue.SimpleQueue[Evaluator] = queue.SimpleQueue()
+    for evaluator in evaluators:
+        idle.put(evaluator)
+
+    def do(task: Task) -> Report:
+        evaluator = idle.get()
+        try:
+            return work.do(task, evaluator)
+        finally:
+            idle.put(evaluator)
+
+    with ThreadPoolExecutor(len(evaluators)) as pool:
+        try:
+            yield from in_order(lambda task: pool.submit(do, task), tasks, lambda: 3 * len(evaluators))
+        finally:
+            for evaluator in evaluators:
+                evaluator.cancelled.set()
