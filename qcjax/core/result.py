@@ -23,6 +23,11 @@ def labels(dim: str, *, static: bool = False) -> Any:
     return eqx.field(static=static, metadata={"labels": dim})
 
 
+def setting() -> Any:
+    """Declare a field that says how a result was made, and that a sweep does not record."""
+    return eqx.field(static=True, metadata={"setting": True})
+
+
 class Result(eqx.Module):
     """The base of every verb's result. A field that was not asked for is None."""
 
@@ -37,6 +42,8 @@ class Result(eqx.Module):
 
 
 def _show(value: Any, metadata: Any) -> str:
+    if isinstance(value, str):
+        return value
     if is_traced(value):
         return f"traced, shape {jnp.shape(value)}"
     array = np.asarray(value)

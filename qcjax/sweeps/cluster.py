@@ -62,7 +62,9 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         if scheduler is None:
             share_gpu_memory()
             # JAX runs threads, which a forked process would inherit in a broken state.
-            stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}))
+            stack.enter_context(
+                dask.config.set({"distributed.worker.multiprocessing-method": "spawn"})
+            )
             scheduler = stack.enter_context(
                 LocalCluster(
                     n_workers=workers,

@@ -197,7 +197,9 @@ def _sobol_basis(width: int, size: int, seed: int) -> tuple[np.ndarray, list[np.
     from scipy.stats.qmc import Sobol
 
     if size > 2**SOBOL_BITS:
-        raise InputError(f"size is {size:,}, but a Sobol design has at most {2**SOBOL_BITS:,} draws")
+        raise InputError(
+            f"size is {size:,}, but a Sobol design has at most {2**SOBOL_BITS:,} draws"
+        )
     engine = Sobol(width, bits=SOBOL_BITS, rng=seed)
 
     def point(index: int) -> np.ndarray:

@@ -75,7 +75,9 @@ def _write_csv(dataset: xr.Dataset, path: Path) -> None:
 def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     import h5netcdf
 
-    axes = xr.Dataset(coords={k: dataset[k].to_numpy() for k in dataset.indexes}, attrs=dataset.attrs)
+    axes = xr.Dataset(
+        coords={k: dataset[k].to_numpy() for k in dataset.indexes}, attrs=dataset.attrs
+    )
     axes.to_netcdf(path, engine="h5netcdf")
     with h5netcdf.File(path, "a") as file:
         file.dimensions.update({d: n for d, n in dataset.sizes.items() if d not in file.dimensions})

@@ -19,6 +19,8 @@ from qcjax.core.files import TEMPORARY_SUFFIX, readable_size, replacing
 
 FORMAT_VERSION = 1
 LOCK = ".qcjax.lock"
+# Shows that a folder is ours even if its making was cut short.
+MARK = ".qcjax"
 ROOT = "zarr.json"
 # Where the metadata is built, so that the store appears only when all of it exists.
 DRAFT = ".draft"
@@ -27,8 +29,8 @@ DRAFT = ".draft"
 class Folder:
     """The folder of a Zarr store. It is a store once its root file exists, which is written last."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, overwrite: bool = False) -> None:
+        self.path, self.overwrite = path, overwrite
 
     @property
     def is_store(self) -> bool:
@@ -39,7 +41,9 @@ class Folder:
         try:
             return json.loads((self.path / ROOT).read_text("utf-8"))["attributes"]
         except (ValueError, KeyError):
-            raise InputError(f"{self.path / ROOT} is damaged, so the store cannot be read") from None
+            raise InputError(
+                f"{self.path / ROOT} is damaged, so the store cannot be read"
+            ) from None
 
     def open(self) -> xr.Dataset:
         if not self.is_store or "format_version" not in self.attributes:
@@ -53,12 +57,15 @@ class Folder:
         if self.path.exists() and not self._is_ours():
             raise InputError(f"{self.path} exists, and is not a qcjax store: choose another path")
         self.path.mkdir(parents=True, exist_ok=True)
+        (self.path / MARK).touch()
         lock = filelock.FileLock(self.path / LOCK, blocking=False)
         try:
             lock.acquire()
         except filelock.Timeout:
             raise InputError(f"another run is writing to {self.path}: wait for it to end") from None
         try:
+            if self.overwrite or not self.is_store:
+                self._clear()
             yield
         finally:
             lock.release()
@@ -76,7 +83,7 @@ class Folder:
         if changes:
             raise InputError(
                 f"{self.path} holds a different sweep: {'; '.join(changes[:5])}. "
-                "Choose another path, or remove the old results."
+                "Choose another path, or ask to overwrite it."
             )
 
     def require_room(self, needed: int, points: int) -> None:
@@ -93,12 +100,15 @@ class Folder:
         with warnings.catch_warnings():
             # Zarr warns that consolidated metadata is not yet in its standard; xarray wants it.
             warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)
-            labels = {k: v.astype(object) for k, v in skeleton.coords.items() if v.dtype.kind == "U"}
-            skeleton.assign_coords(labels).to_zarr(draft, mode="w", zarr_format=3, consolidated=False)
+            labels = {
+                k: v.astype(object) for k, v in skeleton.coords.items() if v.dtype.kind == "U"
+            }
+            skeleton.assign_coords(labels).to_zarr(
+                draft, mode="w", zarr_format=3, consolidated=False
+            )
             add_arrays(zarr.open_group(draft))
             zarr.consolidate_metadata(draft)
         for entry in sorted(draft.iterdir(), key=lambda entry: entry.name == ROOT):
-            shutil.rmtree(self.path / entry.name, ignore_errors=True)
             entry.replace(self.path / entry.name)
         draft.rmdir()
 
@@ -119,13 +129,12 @@ class Folder:
         for leftover in self.path.rglob(f"*{TEMPORARY_SUFFIX}"):
             leftover.unlink(missing_ok=True)
 
-    def clear(self) -> None:
-        """Delete the results, but never those of a run in progress, nor anyone else's files."""
-        with self.locked():
-            (self.path / ROOT).unlink(missing_ok=True)
-            for entry in self.path.iterdir():
-                if entry.is_dir():
-                    shutil.rmtree(entry)
+    def _clear(self) -> None:
+        """Delete the results, the root file first so that what is left is never taken for them."""
+        (self.path / ROOT).unlink(missing_ok=True)
+        for entry in self.path.iterdir():
+            if entry.is_dir():
+                shutil.rmtree(entry)
 
     def _is_ours(self) -> bool:
         if not self.path.is_dir():
@@ -133,7 +142,7 @@ class Folder:
         if self.is_store:
             return "format_version" in self.attributes and "qcjax_version" in self.attributes
         names = {entry.name for entry in self.path.iterdir()}
-        return not names or bool(names & {LOCK, DRAFT})
+        return not names or MARK in names
 
     def _check_version(self) -> None:
         version = self.attributes["format_version"]

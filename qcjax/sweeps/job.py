@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qcjax.analysis.regimes import Regime
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
@@ -68,8 +67,12 @@ class Structure:
             if self.keep is None or name in self.keep
         }
         if not jax.config.read("jax_enable_x64"):
-            regimes = (r.value for r in results if r.metadata.get("codes") is Regime)
-            undecided = (jnp.any(regime == Regime.NEUTRAL.value) for regime in regimes)
+            neutrals = (
+                (r.value, getattr(r.metadata.get("codes"), "NEUTRAL", None)) for r in results
+            )
+            undecided = (
+                jnp.any(value == code.value) for value, code in neutrals if code is not None
+            )
             kept[DOUBTFUL] = functools.reduce(jnp.logical_or, undecided, status != 0)
         return kept | {"status": status}
 

@@ -48,7 +48,9 @@ def run_rows(structure: Structure, numbers: Any, points: Any, rows: Any) -> dict
 
 
 @functools.lru_cache(maxsize=64)
-def compile_kernel(structure: Structure, shapes: tuple, launch: Launch, device: Any, x64: bool) -> Any:
+def compile_kernel(
+    structure: Structure, shapes: tuple, launch: Launch, device: Any, x64: bool
+) -> Any:
     # XLA defaults to 256-bit vectors even on a processor that has wider ones.
     options = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
     kernel = jax.jit(functools.partial(run_rows, structure), compiler_options=options)
@@ -91,7 +93,9 @@ class Evaluator:
         with _COMPILING, jax.enable_x64(x64):
             numbers = jax.device_put(list(self.job.numbers), self.device)
             shapes = _shapes(numbers)
-            return compile_kernel(self.job.structure, shapes, self.launch, self.device, x64), numbers
+            return compile_kernel(
+                self.job.structure, shapes, self.launch, self.device, x64
+            ), numbers
 
     def _evaluate(self, points: Mapping[str, np.ndarray], x64: bool) -> dict[str, np.ndarray]:
         while True:
@@ -112,7 +116,9 @@ class Evaluator:
                 raise InterruptedError("the sweep was stopped")
             count = min(room, size - first)
             rows = -(-count // self.launch.lanes)
-            batch = {k: self._padded(v[first : first + count], rows, x64) for k, v in points.items()}
+            batch = {
+                k: self._padded(v[first : first + count], rows, x64) for k, v in points.items()
+            }
             with jax.enable_x64(x64):
                 results = kernel(numbers, batch, np.int32(rows))
             yield {k: np.asarray(v).reshape(room, *v.shape[2:])[:count] for k, v in results.items()}

@@ -74,13 +74,17 @@ class Layout:
     settings: dict[str, str]
 
     @classmethod
-    def of(cls, job: Job, factors: list[Factor], keep: Any, chunk_size: int | None, gpu: bool) -> Self:
+    def of(
+        cls, job: Job, factors: list[Factor], keep: Any, chunk_size: int | None, gpu: bool
+    ) -> Self:
         shape = [len(factor) for factor in factors]
         if chunk_size is None:
             least, most = GPU_CHUNKS if gpu else CPU_CHUNKS
             point_bytes = sum(variable.bytes for variable in job.variables.values())
             chunk_size = min(max(math.prod(shape) // CHUNKS_WANTED, least), most)
-            chunk_size = max(min(chunk_size, MOST_CHUNK_BYTES * (4 if gpu else 1) // point_bytes), 1)
+            chunk_size = max(
+                min(chunk_size, MOST_CHUNK_BYTES * (4 if gpu else 1) // point_bytes), 1
+            )
         settings = {
             name: factor.dim
             for factor in factors

@@ -24,7 +24,7 @@ from qcjax.models.base import Model, require_model
 from qcjax.sweeps.cluster import describe_cluster, run_on_cluster
 from qcjax.sweeps.devices import describe_devices, find_devices
 from qcjax.sweeps.factors import Factor, is_axis, read_design
-from qcjax.sweeps.folder import FORMAT_VERSION
+from qcjax.sweeps.folder import FORMAT_VERSION, Folder
 from qcjax.sweeps.job import Job, prepare
 from qcjax.sweeps.kernel import Evaluator
 from qcjax.sweeps.layout import Layout
@@ -42,6 +42,7 @@ def sweep(
     design: Any,
     *,
     store: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
     keep: Sequence[str] | None = None,
     summarise: Sequence[str] | None = None,
     device: str = "auto",
@@ -60,6 +61,7 @@ def sweep(
         design: A grid, as in {"n": [1, 2], "r_z.end": values}, whose names are the model's
             parameters or the function's options. Or a design from `qcjax.designs`.
         store: A Zarr folder to stream the result to. The same call resumes an unfinished one.
+        overwrite: Whether to discard what the store holds, and start afresh.
         keep: The variables to record, if not all. The status always is.
         summarise: Axes to keep, with shares and means over the others in place of the points.
             An empty list summarises everything.
@@ -106,7 +108,7 @@ def sweep(
             return run_here(work, tasks, devices)
         return run_on_cluster(work, tasks, client, device)
 
-    sink = _choose_sink(layout, skeleton, store, summarise)
+    sink = _choose_sink(layout, skeleton, store, overwrite, summarise)
     with sink.opened(), _progress_bar(progress, layout.points, where) as advance:
         statuses: collections.Counter[int] = collections.Counter()
         with contextlib.closing(_reports(sink, job, factors, run)) as reports:
@@ -132,13 +134,15 @@ def _reports(sink: Sink, job: Job, factors: list[Factor], run: Callable[..., Any
             yield finished[index]() if index in finished else next(computed)
 
 
-def _choose_sink(layout: Layout, skeleton: xr.Dataset, store: Any, summarise: Any) -> Sink:
+def _choose_sink(
+    layout: Layout, skeleton: xr.Dataset, store: Any, overwrite: bool, summarise: Any
+) -> Sink:
     if store is not None and (not isinstance(store, str | os.PathLike) or "://" in str(store)):
         raise InputError(f"store must be the path of a folder on disk, but is {store!r}")
-    path = None if store is None else Path(store).expanduser().absolute()
+    folder = None if store is None else Folder(Path(store).expanduser().absolute(), overwrite)
     if summarise is not None:
-        return SummarySink(layout, skeleton, summarise, path)
-    return MemorySink(layout, skeleton) if path is None else StoreSink(layout, skeleton, path)
+        return SummarySink(layout, skeleton, summarise, folder)
+    return MemorySink(layout, skeleton) if folder is None else StoreSink(layout, skeleton, folder)
 
 
 def _skeleton(job: Job, factors: list[Factor], config: dict[str, Any]) -> xr.Dataset:
@@ -168,7 +172,10 @@ def _probe(job: Job, factors: list[Factor]) -> list[float]:
     """Results at a few points, by which a later run can tell that the user's code has changed."""
     generator, points = np.random.RandomState(0), {}
     for factor in factors:
-        picks = [factor.part(slice(i, i + 1)).values() for i in generator.randint(len(factor), size=PROBE_POINTS)]
+        picks = [
+            factor.part(slice(i, i + 1)).values()
+            for i in generator.randint(len(factor), size=PROBE_POINTS)
+        ]
         points |= {name: np.concatenate([pick[name] for pick in picks]) for name in factor.names}
     results = Evaluator(job, find_devices("cpu")[0], PROBE_POINTS).exact(points)
     kept = (results[name].reshape(PROBE_POINTS, -1)[:, -8:] for name in sorted(results))

@@ -91,13 +91,13 @@ class MemorySink(Sink):
 class StoreSink(Sink):
     """A chunk is finished when its status has been written, which happens after all else."""
 
-    def __init__(self, layout: Layout, skeleton: xr.Dataset, path: Path) -> None:
+    def __init__(self, layout: Layout, skeleton: xr.Dataset, folder: Folder) -> None:
         super().__init__(layout, skeleton)
-        self.folder = Folder(path)
+        self.folder = folder
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
-        if not self.folder.is_store:
+        if self.folder.overwrite or not self.folder.is_store:
             self.folder.require_room(self.layout.bytes, self.layout.points)
         with self.folder.locked():
             if self.folder.is_store:
@@ -110,7 +110,9 @@ class StoreSink(Sink):
         status = zarr.open_array(self.folder.path / "status", mode="r")
 
         def recall(index: int) -> Report:
-            return Report(count_statuses(np.asarray(status[self.layout.chunks.region(index)])), None)
+            return Report(
+                count_statuses(np.asarray(status[self.layout.chunks.region(index)])), None
+            )
 
         indices = filter(self._is_finished, range(len(self.layout.chunks)))
         return {index: functools.partial(recall, index) for index in indices}
@@ -138,7 +140,9 @@ class StoreSink(Sink):
         position = self.layout.chunks.position(index)
         keys = ([*position, *[0] * len(v.shape)] for v in self.layout.variables.values())
         files = zip(self.layout.variables, keys, strict=True)
-        return all(self.folder.path.joinpath(name, "c", *map(str, key)).exists() for name, key in files)
+        return all(
+            self.folder.path.joinpath(name, "c", *map(str, key)).exists() for name, key in files
+        )
 
     def _add_arrays(self, group: zarr.Group) -> None:
         layout, chunks = self.layout, self.layout.chunks
@@ -164,13 +168,17 @@ class StoreSink(Sink):
 def _add_array(group: zarr.Group, name: str, dtype: np.dtype, **settings: Any) -> None:
     codec = BloscCodec(cname="lz4", shuffle="shuffle") if dtype.kind == "f" else ZstdCodec(level=1)
     fill = missing_value(dtype)
-    group.create_array(name, dtype=dtype, fill_value=fill, compressors=[codec, Crc32cCodec()], **settings)
+    group.create_array(
+        name, dtype=dtype, fill_value=fill, compressors=[codec, Crc32cCodec()], **settings
+    )
 
 
 def _write(path: Path, layout: Layout, chunk: Chunk) -> None:
     if not Folder(path).is_store:
         raise InputError(f"a worker cannot see {path}: the store must be on a disk that all share")
-    places: dict[str, Any] = {k: layout.stretch(chunk.index, layout.settings[k]) for k in chunk.settings}
+    places: dict[str, Any] = {
+        k: layout.stretch(chunk.index, layout.settings[k]) for k in chunk.settings
+    }
     places |= dict.fromkeys(chunk.variables, layout.chunks.region(chunk.index))
     values = chunk.settings | chunk.variables
     for name in sorted(values, key=lambda name: name == "status"):

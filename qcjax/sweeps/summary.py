@@ -5,7 +5,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-import shutil
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -34,7 +33,7 @@ class SummarySink(Sink):
     """
 
     def __init__(
-        self, layout: Layout, skeleton: xr.Dataset, along: Sequence[str], path: Path | None
+        self, layout: Layout, skeleton: xr.Dataset, along: Sequence[str], folder: Folder | None
     ) -> None:
         for dim in along:
             if dim not in layout.dims:
@@ -46,7 +45,7 @@ class SummarySink(Sink):
         numbers = sum(math.prod(v.shape) * len(v.codes or "12") for v in layout.variables.values())
         self.bytes = 8 * numbers * math.prod(self.shape)
         require_memory(2 * self.bytes, layout.points, "Summarise along fewer axes.")
-        self.folder = None if path is None else Folder(path)
+        self.folder = folder
         self.totals: dict[str, np.ndarray] = {}
 
     @contextlib.contextmanager
@@ -63,7 +62,6 @@ class SummarySink(Sink):
                 self.layout = dataclasses.replace(self.layout, chunks=chunks)
             else:
                 self.skeleton.attrs["block"] = list(self.layout.chunks.block)
-                shutil.rmtree(self.folder.path / SUMS, ignore_errors=True)
                 self.folder.create(self._summary(self._blank()), lambda group: None)
             (self.folder.path / SUMS).mkdir(exist_ok=True)
             yield
@@ -125,7 +123,10 @@ def _sum_up(layout: Layout, along: tuple[str, ...], path: Path | None, chunk: Ch
             parts = [np.sum(values, axis=axes, dtype=float, where=counted), counted.sum(axis=axes)]
         sums[name] = np.stack(parts, axis=-1).astype(float)
     if path is not None:
-        with replacing(path / SUMS / f"{chunk.index}.npz") as temporary, temporary.open("wb") as file:
+        with (
+            replacing(path / SUMS / f"{chunk.index}.npz") as temporary,
+            temporary.open("wb") as file,
+        ):
             np.savez_compressed(file, allow_pickle=False, **sums)
     return chunk.index, sums
 

@@ -62,9 +62,11 @@ def outputs(returned: Any, name: str = "", metadata: Any = None) -> Iterator[Out
     """The arrays in a result, dict or tuple, with nested names joined by dots."""
     prefix = f"{name}." if name else ""
     metadata = metadata or {}
-    if returned is None:
+    if returned is None or "setting" in metadata:
         return
-    if "labels" in metadata or isinstance(returned, jax.Array | np.ndarray | np.generic | int | float):
+    if "labels" in metadata or isinstance(
+        returned, jax.Array | np.ndarray | np.generic | int | float
+    ):
         yield Output(name or "value", returned, metadata)
     elif dataclasses.is_dataclass(returned):
         for field in dataclasses.fields(returned):

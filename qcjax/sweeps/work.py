@@ -56,7 +56,9 @@ def count_statuses(status: np.ndarray) -> collections.Counter[int]:
     return collections.Counter({0: status.size - sum(failures.values())} | failures)
 
 
-def in_order(submit: Callable[[Task], Any], tasks: Iterable[Task], window: Callable[[], int]) -> Iterator[Report]:
+def in_order(
+    submit: Callable[[Task], Any], tasks: Iterable[Task], window: Callable[[], int]
+) -> Iterator[Report]:
     """The tasks' reports in order, with at most `window()` of them in flight."""
     futures: collections.deque[Any] = collections.deque()
     try:
@@ -89,7 +91,9 @@ def run_here(work: Work, tasks: Iterable[Task], devices: list[Any]) -> Iterator[
 
     with ThreadPoolExecutor(len(evaluators)) as pool:
         try:
-            yield from in_order(lambda task: pool.submit(do, task), tasks, lambda: 3 * len(evaluators))
+            yield from in_order(
+                lambda task: pool.submit(do, task), tasks, lambda: 3 * len(evaluators)
+            )
         finally:
             for evaluator in evaluators:
                 evaluator.cancelled.set()

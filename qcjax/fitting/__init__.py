@@ -1,0 +1,1 @@
+"""Fitting: targets, the optimiser, and uncertainty."""

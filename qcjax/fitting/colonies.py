@@ -1,0 +1,229 @@
+"""Measurements of single colonies, which bear on p_z and r_z directly."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from qcjax.core import checks
+from qcjax.core.checks import Number, Rule
+from qcjax.core.errors import InputError, unknown_name
+from qcjax.fitting import likelihoods
+from qcjax.fitting.target import Columns, Data, Extra, Extras
+from qcjax.models.alleles import WorkerModel
+from qcjax.models.base import Model
+
+OUTPUT_TYPES = ("counts", "poisson", "continuous")
+WORKER_COUNTS = ("workers", "sterile_workers", "laying_workers")
+MALE_COUNTS = ("males", "queen_sons", "worker_sons")
+
+
+class Colonies(Data):
+    """One entry per colony. Give what was measured; NaN marks a missing value.
+
+    Every colony needs z, or two of the three counts of workers. z is taken as exact. The males
+    then inform p_z, and the output informs r_z.
+
+    Args:
+        z: The fraction of workers that are sterile or, for `WorkerPolicing`, that police.
+        workers: The number of workers examined.
+        sterile_workers: How many of them were sterile.
+        laying_workers: How many of them were laying.
+        males: The number of males whose mother was identified.
+        queen_sons: How many of them were the queen's.
+        worker_sons: How many of them were workers'.
+        output: The colony's production of sexuals, in any unit. Its mean is `output.scale` · r_z.
+        colony_size: For `per_worker`, the number of workers, if more than were examined.
+        per_worker: Whether to expect output in proportion to the number of workers.
+        output_type: "counts" (negative binomial), "poisson", or "continuous" (gamma). By default
+            "counts" if every value is whole, and "continuous" otherwise.
+        overdispersed: Whether the queen's share varies among colonies with the same z.
+        places: What to call each entry in a message, such as its row in a file.
+    """
+
+    z: np.ndarray
+    males: np.ndarray | None
+    queen_sons: np.ndarray | None
+    output: np.ndarray | None
+    exposure: np.ndarray
+    left_out: np.ndarray
+    output_type: str | None = eqx.field(static=True)
+    overdispersed: bool = eqx.field(static=True)
+    per_worker: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        z: Any = None,
+        workers: Any = None,
+        sterile_workers: Any = None,
+        laying_workers: Any = None,
+        males: Any = None,
+        queen_sons: Any = None,
+        worker_sons: Any = None,
+        output: Any = None,
+        colony_size: Any = None,
+        per_worker: bool = False,
+        output_type: str | None = None,
+        overdispersed: bool = False,
+        places: Sequence[str] | None = None,
+    ) -> None:
+        given = {"z": z, "output": output, "colony_size": colony_size}
+        given |= zip(WORKER_COUNTS, (workers, sterile_workers, laying_workers), strict=True)
+        given |= zip(MALE_COUNTS, (males, queen_sons, worker_sons), strict=True)
+        columns = Columns(given, places)
+        columns.require_counts(*WORKER_COUNTS, *MALE_COUNTS, "colony_size")
+
+        z = _read_z(columns)
+        typed = _whole_and_part(columns, *MALE_COUNTS)
+        self.output_type = _read_output_type(columns, output_type)
+        exposure = _read_exposure(columns) if per_worker else np.ones(columns.rows)
+        produced = columns.get("output", np.full(columns.rows, np.nan))
+
+        has_males = np.zeros(columns.rows, bool) if typed is None else typed[0] + typed[1] > 0
+        has_output = ~np.isnan(produced) & (exposure > 0)
+        usable = ~np.isnan(z) & (has_males | has_output)
+        if not usable.any():
+            raise InputError(_nothing_to_fit(z))
+
+        self.z, self.left_out = z[usable], np.asarray(np.sum(~usable))
+        self.males = self.queen_sons = self.output = None
+        if typed is not None and has_males[usable].any():
+            self.males, self.queen_sons = (np.where(has_males, v, 0.0)[usable] for v in typed)
+        if has_output[usable].any():
+            self.output = np.where(has_output, produced, np.nan)[usable]
+        self.exposure = np.where(has_output, exposure, 1.0)[usable]
+        self.overdispersed, self.per_worker = bool(overdispersed), bool(per_worker)
+
+    def summary(self) -> str:
+        parts = [f"{len(self.z):,} colonies with z from {self.z.min():.3g} to {self.z.max():.3g}"]
+        if self.males is not None and self.queen_sons is not None:
+            parts.append(
+                f"{self.queen_sons.sum():,.0f} queen's sons of {self.males.sum():,.0f} males"
+            )
+        if self.output is not None:
+            per_worker = " per worker" if self.per_worker else ""
+            parts.append(f"output{per_worker} ({self.output_type}) of {np.sum(self.output >= 0):,}")
+        if self.left_out:
+            parts.append(f"{self.left_out:,} left out for want of z or of anything else measured")
+        return "; ".join(parts)
+
+    def check(self, model: Model) -> None:
+        if not isinstance(model, WorkerModel):
+            raise InputError(
+                f"colony data need a model with p_z and r_z, not {type(model).__name__}"
+            )
+        if model._z_is_sterile and self.males is not None:
+            impossible = int(np.sum((self.z == 1) & (self.males > self.queen_sons)))
+            if impossible:
+                raise InputError(
+                    f"{impossible} of the colonies have workers' sons although z is 1, so that no "
+                    "worker lays. Correct their z, or leave them out."
+                )
+
+    def extras(self, model: Any) -> list[Extra]:
+        extras = []
+        if self.males is not None and self.overdispersed:
+            extras.append(Extra("males.correlation", 0.05, 1e-9, 0.999))
+        if self.output is not None:
+            scale = np.nanmean(self.output / self.exposure) / float(np.mean(model.r_z(self.z)))
+            extras.append(Extra("output.scale", scale, 0.0, np.inf))
+            if self.output_type == "counts":
+                extras.append(Extra("output.dispersion", 0.2, 1e-9, np.inf))
+            if self.output_type == "continuous":
+                extras.append(Extra("output.variation", 0.3, 1e-4, np.inf))
+        return extras
+
+    def sample(self) -> np.ndarray:
+        return np.ones(len(self.z))
+
+    def cost(self, model: Any, extras: Extras, sample: Number) -> Number:
+        fit = 0.0
+        if self.males is not None:
+            correlation = extras.get("males.correlation")
+            fit += likelihoods.binomial(self.queen_sons, self.males, model.p_z(self.z), correlation)
+        if self.output is not None:
+            measured = ~jnp.isnan(self.output)
+            output = jnp.where(measured, self.output, 1.0)
+            mean = extras["output.scale"] * self.exposure * model.r_z(self.z)
+            if self.output_type == "counts":
+                terms = likelihoods.negative_binomial(output, mean, extras["output.dispersion"])
+            elif self.output_type == "poisson":
+                terms = likelihoods.poisson(output, mean)
+            else:
+                terms = likelihoods.gamma(output, mean, extras["output.variation"])
+            fit += jnp.where(measured, terms, 0.0)
+        return -jnp.sum(sample * fit)
+
+
+def _read_z(columns: Columns) -> np.ndarray:
+    if "z" in columns:
+        if columns.keys() & set(WORKER_COUNTS[1:]):
+            raise InputError("give either z or counts of sterile or laying workers, but not both")
+        columns.require(checks.fraction("z", columns["z"]))
+        return columns["z"]
+    counts = _whole_and_part(columns, *WORKER_COUNTS)
+    if counts is None:
+        raise InputError(f"colonies need z, or two of {', '.join(WORKER_COUNTS)}")
+    workers, sterile = counts
+    columns.setdefault("workers", workers)
+    return sterile / np.where(workers > 0, workers, np.nan)
+
+
+def _whole_and_part(columns: Columns, whole: str, part: str, rest: str) -> Any:
+    """A total and its first part, from any two of the three counts; None if none is given."""
+    given = [name for name in (whole, part, rest) if name in columns]
+    if not given:
+        return None
+    if len(given) == 1:
+        others = " or ".join(name for name in (whole, part, rest) if name not in given)
+        raise InputError(f"{given[0]} is of no use without {others}")
+    total, first, second = (
+        columns.get(k, np.full(columns.rows, np.nan)) for k in (whole, part, rest)
+    )
+    columns.require(
+        Rule(part, first, ~(first > total), f"no more than {whole}"),
+        Rule(rest, second, ~(second > total), f"no more than {whole}"),
+        Rule(whole, total, ~(abs(first + second - total) > 0), f"{part} plus {rest}"),
+    )
+    total = np.where(np.isnan(total), first + second, total)
+    return total, np.where(np.isnan(first), total - second, first)
+
+
+def _read_output_type(columns: Columns, output_type: str | None) -> str | None:
+    if output_type is not None and output_type not in OUTPUT_TYPES:
+        raise unknown_name("output_type", output_type, OUTPUT_TYPES)
+    output = columns.get("output")
+    if output is None:
+        return None
+    columns.require(Rule("output", output, output >= 0, "0 or more"))
+    output_type = output_type or ("continuous" if np.any(output % 1 > 0) else "counts")
+    if output_type == "continuous":
+        columns.require(
+            Rule("output", output, output > 0, "above 0, as it is a continuous measure")
+        )
+    else:
+        columns.require_counts("output")
+    if np.nansum(output) == 0 and not np.isnan(output).all():
+        raise InputError("output is 0 in every colony, which says nothing about r_z")
+    return output_type
+
+
+def _read_exposure(columns: Columns) -> np.ndarray:
+    size = columns.get("colony_size", columns.get("workers"))
+    if size is None:
+        raise InputError("per_worker needs workers or colony_size")
+    return size
+
+
+def _nothing_to_fit(z: np.ndarray) -> str:
+    known = z[~np.isnan(z)]
+    if not len(known):
+        return "no colony has a value of z, so there is nothing to fit"
+    return (
+        f"the {len(known):,} colonies have nothing but z (from {known.min():.3g} to "
+        f"{known.max():.3g}), so there is nothing to fit: p_z needs males with queen_sons or "
+        "worker_sons, and r_z needs output"
+    )

@@ -1,0 +1,236 @@
+"""Minimise from many points at once: Adam to find the basins, then Newton's method to polish.
+
+Outcome targets are constraints, held by an augmented Lagrangian.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from qcjax.fitting.problem import Problem, Samples, Values
+
+ADAM_STEPS = 80
+NEWTON_STEPS = 100
+DIFFERENCE_STEP = 1e-6
+# Falls in the cost, which is a log-likelihood: too small to pursue, and too small to matter.
+FINISHED, NEGLIGIBLE = 1e-9, 1e-4
+FEASIBLE = 1e-9
+PENALTIES = 10.0 ** np.arange(5, 15)
+
+_ADAM = optax.chain(
+    optax.clip_by_global_norm(1e3),
+    optax.adam(optax.cosine_decay_schedule(0.08, ADAM_STEPS), b1=0.8, b2=0.95),
+)
+_adam_start = jax.jit(jax.vmap(_ADAM.init))
+
+
+@jax.jit
+def _adam_update(slopes: np.ndarray, state: Any) -> tuple[jax.Array, Any]:
+    with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer powers.
+        return jax.vmap(_ADAM.update)(slopes, state)  # type: ignore[return-value]
+
+
+class Minima(NamedTuple):
+    points: np.ndarray
+    cost: np.ndarray
+    violation: np.ndarray
+    converged: np.ndarray
+
+    @property
+    def good(self) -> np.ndarray:
+        return self.converged & (self.violation <= 100 * FEASIBLE)
+
+
+class _Merit(NamedTuple):
+    """The cost plus the constraints' penalties, with each point's multipliers."""
+
+    is_equality: np.ndarray
+    multipliers: np.ndarray
+    penalty: float
+
+    def pull(self, values: np.ndarray, lanes: Any) -> np.ndarray:
+        pull = self.multipliers[lanes] + self.penalty * values[:, 1:]
+        return np.where(self.is_equality, pull, np.maximum(pull, 0.0))
+
+    def value(self, at: Values, lanes: Any) -> np.ndarray:
+        merit = at.values[:, 0] + (self.pull(at.values, lanes) ** 2).sum(axis=1) / (
+            2 * self.penalty
+        )
+        return np.where(np.isfinite(merit) & np.isfinite(at.slopes).all(axis=(1, 2)), merit, np.inf)
+
+    def weights(self, values: np.ndarray, lanes: Any) -> np.ndarray:
+        return np.column_stack([np.ones(len(values)), self.pull(values, lanes)])
+
+    def slope(self, at: Values, lanes: Any) -> np.ndarray:
+        return np.einsum("bc,bck->bk", self.weights(at.values, lanes), at.slopes)
+
+
+def starting_points(problem: Problem, count: int, generator: np.random.Generator) -> np.ndarray:
+    """The user's own values, and then random ones around them."""
+    polytope, initial = problem.space.polytope, problem.space.initial
+    reach = polytope.scale * np.where(polytope.high - polytope.low <= 1, 1.0, 0.8)
+    low, high = (
+        np.maximum(polytope.low, initial - reach),
+        np.minimum(polytope.high, initial + 2 * reach),
+    )
+    points = generator.uniform(low, high, (count, len(initial)))
+    points[0] = initial
+    return polytope.project(points)
+
+
+@np.errstate(all="ignore")
+def explore(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The best point on each of Adam's paths, and its merit."""
+    polytope, lanes = problem.space.polytope, np.arange(len(points))
+    merit = _Merit(
+        problem.is_equality, np.zeros((len(points), len(problem.is_equality))), PENALTIES[1]
+    )
+    best, lowest = points.copy(), np.full(len(points), np.inf)
+    centre, state = points.mean(axis=0), _adam_start(points)
+    for _ in range(ADAM_STEPS):
+        at = problem.evaluate(points, problem.observed, 0 * lanes)
+        value = merit.value(at, lanes)
+        best[value < lowest], lowest = points[value < lowest], np.minimum(value, lowest)
+        usable = np.isfinite(value)[:, None]
+        sizes = np.maximum(polytope.scale, abs(points))
+        moves, state = _adam_update(np.where(usable, merit.slope(at, lanes) * sizes, 0.0), state)
+        retreat = np.where(np.isfinite(lowest)[:, None], best, centre)
+        wanted = np.where(usable, points + np.asarray(moves) * sizes, (points + retreat) / 2)
+        # Stop short of a bound: on it, a likelihood can be infinitely steep.
+        points = points + 0.9 * (polytope.project(wanted) - points)
+    return best, lowest
+
+
+@np.errstate(all="ignore")
+def minimise(
+    problem: Problem, points: np.ndarray, samples: Samples | None = None, free: Any = True
+) -> Minima:
+    """The nearest minimum to each point, for its own sample, moving only its `free` coordinates."""
+    lanes = np.arange(len(points))
+    which = 0 * lanes if samples is None else lanes
+    newton = _Newton(problem, points, samples or problem.observed, which, free)
+    multipliers = np.zeros((len(points), len(problem.is_equality)))
+    violation = np.zeros(len(points))
+    for penalty in PENALTIES:
+        merit = _Merit(problem.is_equality, multipliers, penalty)
+        newton.run(merit, lanes)
+        values = newton.at.values[lanes]
+        constraints = np.where(problem.is_equality, abs(values[:, 1:]), values[:, 1:])
+        violation[lanes] = constraints.max(axis=1, initial=0.0)
+        pull = merit.pull(values, lanes)
+        unsettled = abs(pull - multipliers[lanes]).max(axis=1, initial=0.0) / penalty > FEASIBLE
+        multipliers[lanes], lanes = pull, lanes[unsettled]
+        if not len(lanes):
+            break
+    cost = newton.at.values[:, 0]
+    return Minima(
+        newton.points, np.where(np.isnan(cost), np.inf, cost), violation, newton.converged
+    )
+
+
+class _Newton:
+    """Damped Newton steps that stay in the polytope.
+
+    Curvature comes from differences of the exact gradient. That finds the same minimum, and spares
+    compiling second derivatives of an integration.
+    """
+
+    def __init__(
+        self, problem: Problem, points: np.ndarray, samples: Samples, which: np.ndarray, free: Any
+    ) -> None:
+        self.problem, self.polytope = problem, problem.space.polytope
+        self.points, self.samples, self.which = points.copy(), samples, which
+        self.free = np.broadcast_to(free, points.shape)
+        self.at = problem.evaluate(points, samples, which)
+        self.converged = np.zeros(len(points), bool)
+
+    def run(self, merit: _Merit, lanes: np.ndarray) -> None:
+        count, size = self.points.shape
+        damping, curvature = np.zeros(count), np.zeros((count, size, size))
+        lanes = stale = lanes[np.isfinite(merit.value(self._at(lanes), lanes))]
+        for _ in range(NEWTON_STEPS):
+            if not len(lanes):
+                break
+            if len(stale):
+                curvature[stale] = self._curvature(merit, stale)
+            before, slope = merit.value(self._at(lanes), lanes), merit.slope(self._at(lanes), lanes)
+            trial, expected = self._step(lanes, slope, curvature[lanes], damping[lanes])
+            at = self.problem.evaluate(trial, self.samples, self.which[lanes])
+            fall = before - merit.value(at, lanes)
+
+            # The last step is too small for the cost to register, yet it gains digits.
+            last = expected < FINISHED + 1e-13 * abs(before)
+            taken = (fall > 0) | (last & (fall > -FINISHED - 1e-13 * abs(before)))
+            undamped = damping[lanes] == 0
+            self.converged[lanes[undamped]] = expected[undamped] < NEGLIGIBLE + 1e-9 * abs(
+                before[undamped]
+            )
+            self.points[lanes[taken]] = trial[taken]
+            for kept, new in zip(self.at, at, strict=True):
+                kept[lanes[taken]] = new[taken]
+
+            eased = np.where(damping[lanes] < 1e-5, 0.0, damping[lanes] / 8)
+            damping[lanes] = np.where(
+                fall > expected / 10, eased, np.maximum(8 * damping[lanes], 1e-4)
+            )
+            if np.any(last & ~undamped):
+                stalled = last & ~undamped
+                _, remaining = self._step(
+                    lanes[stalled], slope[stalled], curvature[lanes[stalled]], 0.0
+                )
+                self.converged[lanes[stalled]] = remaining < NEGLIGIBLE + 1e-9 * abs(
+                    before[stalled]
+                )
+            # Close to the minimum, the curvature has stopped changing.
+            stale = lanes[
+                taken & ~last & ~(abs(fall - expected) < 1e-2 * expected * (expected < 0.1))
+            ]
+            lanes = lanes[~last]
+
+    def _at(self, lanes: np.ndarray) -> Values:
+        return Values(self.at.values[lanes], self.at.slopes[lanes])
+
+    def _sizes(self, lanes: np.ndarray) -> np.ndarray:
+        return np.maximum(self.polytope.scale, abs(self.points[lanes]))
+
+    def _curvature(self, merit: _Merit, lanes: np.ndarray) -> np.ndarray:
+        points, at, size = self.points[lanes], self._at(lanes), self.points.shape[1]
+        steps = DIFFERENCE_STEP * np.maximum(abs(points), self.polytope.scale / 100)
+        steps = np.where(points - self.polytope.low > self.polytope.high - points, -steps, steps)
+        nearby = (points[:, None] + steps[:, None] * np.eye(size)).reshape(-1, size)
+        slopes = self.problem.evaluate(
+            nearby, self.samples, np.repeat(self.which[lanes], size)
+        ).slopes
+        changes = slopes.reshape(len(lanes), size, -1, size) - at.slopes[:, None]
+        weights = merit.weights(at.values, lanes)
+        curvature = np.einsum("bc,bjck->bjk", weights, changes) / steps[:, :, None]
+        binding = at.slopes[:, 1:] * (merit.is_equality | (weights[:, 1:] > 0))[:, :, None]
+        curvature += merit.penalty * np.einsum("bcj,bck->bjk", binding, binding)
+        return np.nan_to_num((curvature + curvature.transpose(0, 2, 1)) / 2, posinf=0, neginf=0)
+
+    def _step(
+        self, lanes: np.ndarray, slope: np.ndarray, curvature: np.ndarray, damping: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The minimum of the damped quadratic model within the polytope, and the fall it expects."""
+        points, sizes, polytope = self.points[lanes], self._sizes(lanes), self.polytope
+        pressed = ((points <= polytope.low) & (slope > 0)) | (
+            (points >= polytope.high) & (slope < 0)
+        )
+        free = self.free[lanes] & ~(pressed & ~polytope.rows.any(axis=0))
+        # In these units the curvature is about 1 along every axis, or the cost is all but flat.
+        diagonal = np.maximum(abs(np.diagonal(curvature, axis1=1, axis2=2)), 1e-2 / sizes**2)
+        units = free / np.sqrt(diagonal)
+        stiffness, directions = np.linalg.eigh(units[:, :, None] * curvature * units[:, None])
+        stiffness = np.maximum(abs(stiffness), 1e-9) + np.reshape(damping, (-1, 1))
+        spread = units[:, :, None] * directions / np.sqrt(stiffness)[:, None]
+
+        wanted = points - np.einsum("bij,bkj,bk->bi", spread, spread, slope)
+        trial = np.where(free, polytope.nearest(wanted, free, spread), points)
+        trial = np.where(polytope.contains(trial)[:, None], trial, polytope.project(trial, free))
+        along = np.einsum("bij,bi->bj", directions, (trial - points) * np.sqrt(diagonal))
+        expected = (
+            -np.sum(slope * (trial - points), axis=1) - np.sum(stiffness * along**2, axis=1) / 2
+        )
+        return trial, expected

@@ -1,0 +1,193 @@
+"""Outcomes that a fitted model must have."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+
+from qcjax.analysis.balance import balance_of
+from qcjax.analysis.margins import MARGINS
+from qcjax.analysis.mixed import equilibria
+from qcjax.analysis.regimes import Regime, classify
+from qcjax.core import checks
+from qcjax.core.checks import Number
+from qcjax.core.errors import InputError, unknown_name
+from qcjax.fitting.target import Condition, Extra, Extras, at_n, for_n, own_n
+from qcjax.models.base import Model
+
+# The nearest model that meets an inequality lies on its edge, so aim this far beyond it.
+CLEARANCE = 1e-4
+# How exactly a threshold or an equilibrium must be hit to count as met.
+HIT = 1e-6
+
+SIGNS = {
+    "LOSS": (-1, -1),
+    "COEXISTENCE": (1, -1),
+    "BISTABLE": (-1, 1),
+    "FIXATION": (1, 1),
+}
+Constraints = tuple[list[Number], list[Number]]
+
+
+class _MarginSigns(Condition):
+    signs: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    n: float | None = eqx.field(static=True)
+    clearance: float = eqx.field(static=True)
+    wording: str = eqx.field(static=True)
+
+    def __init__(self, signs: dict[str, int], n: Any, clearance: Any, wording: str) -> None:
+        clearance = checks.as_number("clearance", clearance)
+        checks.enforce([checks.positive("clearance", clearance)])
+        self.signs, self.n, self.clearance = tuple(signs.items()), own_n(n), float(clearance)
+        self.wording = wording
+
+    def summary(self) -> str:
+        return self.wording + for_n(self.n)
+
+    def constraints(self, model: Model, extras: Extras) -> Constraints:
+        model = at_n(model, self.n)
+        return [], [self.clearance - sign * MARGINS[k](model).value for k, sign in self.signs]
+
+    def is_met(self, model: Model) -> bool:
+        fate = classify(at_n(model, self.n))
+        return all(sign * getattr(fate, name) > self.clearance / 2 for name, sign in self.signs)
+
+
+class InRegime(_MarginSigns):
+    """The model is in this regime: "loss", "coexistence", "bistable" or "fixation".
+
+    Args:
+        regime: The regime's name, or a `qcjax.Regime`.
+        n: The mating number at which this holds, if not the model's.
+        clearance: How far from zero both margins must be.
+    """
+
+    def __init__(self, regime: Any, *, n: Any = None, clearance: float = CLEARANCE) -> None:
+        name = regime.name if isinstance(regime, Regime) else str(regime).upper()
+        if name not in SIGNS:
+            raise unknown_name("regime", name.lower(), map(str.lower, SIGNS))
+        signs = dict(zip(MARGINS, SIGNS[name], strict=True))
+        super().__init__(signs, n, clearance, f"the regime is {name.lower()}")
+
+
+class _OneMargin(_MarginSigns):
+    margin: ClassVar[str]
+    wordings: ClassVar[tuple[str, str]]
+
+    def __init__(self, holds: bool = True, *, n: Any = None, clearance: float = CLEARANCE) -> None:
+        if not isinstance(holds, bool | np.bool_):
+            raise InputError(f"holds must be True or False, but is {holds!r}; give n as n=...")
+        super().__init__({self.margin: 1 if holds else -1}, n, clearance, self.wordings[not holds])
+
+
+class Invades(_OneMargin):
+    """The rare allele invades or, with `Invades(False)`, does not. Options are as in `InRegime`."""
+
+    margin: ClassVar[str] = "invasion"
+    wordings: ClassVar[tuple[str, str]] = ("the allele invades", "the allele does not invade")
+
+
+class Stable(_OneMargin):
+    """The fixed allele is stable or, with `Stable(False)`, is not. Options are as in `InRegime`."""
+
+    margin: ClassVar[str] = "stability"
+    wordings: ClassVar[tuple[str, str]] = ("the allele is stable", "the allele is not stable")
+
+
+class ThresholdAt(Condition):
+    """A margin changes sign where a parameter has this value.
+
+    Args:
+        criterion: "invasion" or "stability".
+        parameter: A dotted name, such as "r_z.end".
+        value: Where its threshold must be.
+        n: The mating number at which this holds, if not the model's.
+    """
+
+    criterion: str = eqx.field(static=True)
+    parameter: str = eqx.field(static=True)
+    value: float = eqx.field(static=True)
+    n: float | None = eqx.field(static=True)
+
+    def __init__(self, criterion: str, parameter: str, value: float, *, n: Any = None) -> None:
+        if criterion not in MARGINS:
+            raise unknown_name("criterion", criterion, MARGINS)
+        self.criterion, self.parameter, self.n = criterion, parameter, own_n(n)
+        self.value = float(checks.as_number("value", value))
+
+    def summary(self) -> str:
+        return f"the {self.criterion} threshold is {self.parameter} = {self.value:g}{for_n(self.n)}"
+
+    def check(self, model: Model) -> None:
+        self._at(model, self.value)
+
+    def constraints(self, model: Model, extras: Extras) -> Constraints:
+        return [MARGINS[self.criterion](self._at(model, self.value)).value], []
+
+    def is_met(self, model: Model) -> bool:
+        step = HIT * max(abs(self.value), 1.0)
+        margins = []
+        for value in (self.value - step, self.value + step):
+            try:
+                margins.append(getattr(classify(self._at(model, value)), self.criterion))
+            except InputError:  # The threshold is at the end of the parameter's range.
+                return bool(abs(self.constraints(model, {})[0][0]) < 1e-9)
+        return bool(margins[0] * margins[1] < 0)
+
+    def _at(self, model: Model, value: float) -> Model:
+        return at_n(model, self.n).replace({self.parameter: value})
+
+
+class EquilibriumAt(Condition):
+    """There is a mixed equilibrium with this allele frequency, this mean p, or both.
+
+    Args:
+        allele_frequency: The mutant's frequency there.
+        mean_p: The share of males that are the queen's sons there.
+        stable: Whether it must be stable, or unstable.
+        n: The mating number at which this holds, if not the model's.
+    """
+
+    wanted: tuple[tuple[str, float], ...] = eqx.field(static=True)
+    stable: bool = eqx.field(static=True)
+    n: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        allele_frequency: Any = None,
+        mean_p: Any = None,
+        stable: bool = True,
+        n: Any = None,
+    ) -> None:
+        given = {"allele_frequency": allele_frequency, "mean_p": mean_p}
+        wanted = {k: checks.as_number(k, value) for k, value in given.items() if value is not None}
+        if not wanted:
+            raise InputError("an equilibrium target needs allele_frequency or mean_p")
+        checks.enforce(checks.fraction(name, value) for name, value in wanted.items())
+        self.wanted = tuple((name, float(value)) for name, value in wanted.items())
+        self.stable, self.n = bool(stable), own_n(n)
+
+    def summary(self) -> str:
+        where = " and ".join(f"{name} = {value:g}" for name, value in self.wanted)
+        return (
+            f"{'a stable' if self.stable else 'an unstable'} equilibrium has {where}{for_n(self.n)}"
+        )
+
+    def extras(self, model: Model) -> list[Extra]:
+        """The equilibrium's place, in the drones' log-odds, is solved for with the parameters."""
+        frequency = np.clip(dict(self.wanted).get("allele_frequency", 0.5), 1e-5, 1 - 1e-5)
+        return [Extra("_log_odds", np.log(frequency / (1 - frequency)), -14.0, 14.0)]
+
+    def constraints(self, model: Model, extras: Extras) -> Constraints:
+        balance, log_odds = balance_of(at_n(model, self.n)), extras["_log_odds"]
+        pressure, slope = balance.pressure_and_slope(log_odds)
+        state = balance.state(log_odds)
+        misses = [getattr(state, name) - value for name, value in self.wanted]
+        rise = (slope if self.stable else -slope) / state.mean_r
+        return [pressure.value / state.mean_r, *misses], [rise + CLEARANCE / 10]
+
+    def is_met(self, model: Model) -> bool:
+        found = equilibria(at_n(model, self.n))
+        hits = [abs(np.asarray(getattr(found, k)) - value) < HIT for k, value in self.wanted]
+        return bool(np.any(np.all(hits, axis=0) & (np.asarray(found.stable) == self.stable)))

@@ -1,0 +1,113 @@
+"""A population followed through time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+
+from qcjax.core import checks
+from qcjax.core.checks import Number, Rule
+from qcjax.core.errors import InputError
+from qcjax.dynamics.field import clock_rules
+from qcjax.dynamics.start import read_start
+from qcjax.dynamics.trajectory import simulate
+from qcjax.fitting.target import Columns, Data, Extra, Extras, at_n, for_n, own_n
+from qcjax.models.base import Model
+
+# Tighter than the default, so that the optimiser does not feel the integrator's steps.
+TOLERANCE = 1e-8
+
+
+class Series(Data):
+    """Allele frequencies or mean p at known times, with independent normal errors.
+
+    Args:
+        times: When each value was observed, in any order.
+        start: The population at time 0, as in `simulate`.
+        allele_frequency: The mutant's frequency at each time; NaN where it is missing.
+        mean_p: The share of males that are the queen's sons at each time; NaN where it is missing.
+        sd: The errors' standard deviation, or one for each time. If absent, it is estimated.
+        clock: "generations" or "paper".
+        n: The mating number of this population, if not the model's.
+        places: What to call each entry in a message, such as its row in a file.
+    """
+
+    times: np.ndarray
+    observed: np.ndarray
+    sd: np.ndarray | None
+    start: Any
+    left_out: np.ndarray
+    quantities: tuple[str, ...] = eqx.field(static=True)
+    clock: str = eqx.field(static=True)
+    n: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        times: Any,
+        *,
+        start: Any,
+        allele_frequency: Any = None,
+        mean_p: Any = None,
+        sd: Any = None,
+        clock: str = "generations",
+        n: Any = None,
+        places: Sequence[str] | None = None,
+    ) -> None:
+        given = {"times": times, "allele_frequency": allele_frequency, "mean_p": mean_p, "sd": sd}
+        columns = Columns(given, places)
+        self.quantities = tuple(k for k in ("allele_frequency", "mean_p") if k in columns)
+        if not self.quantities or "times" not in columns:
+            raise InputError("a series needs times, and allele_frequency or mean_p")
+        columns.require(Rule("times", columns["times"], columns["times"] >= 0, "0 or more"))
+        for name in self.quantities:
+            # Measurement error may stray a little outside [0, 1]; a percentage strays far.
+            columns.require(
+                checks.fraction(name, columns[name])._replace(holds=abs(columns[name] - 0.5) < 1)
+            )
+        errors = columns.get("sd", np.ones(columns.rows))
+        columns.require(checks.positive("sd", errors))
+
+        observed = np.stack([columns[name] for name in self.quantities])
+        usable = ~np.isnan(columns["times"] + errors) & ~np.isnan(observed).all(axis=0)
+        if not usable.any():
+            raise InputError("the series has no time with a value, so there is nothing to fit")
+        order = np.flatnonzero(usable)[np.argsort(columns["times"][usable], kind="stable")]
+        self.times, self.observed = columns["times"][order], observed[:, order]
+        self.sd = errors[order] if "sd" in columns else None
+        self.left_out = np.asarray(np.sum(~usable))
+        self.start, self.clock, self.n = start, clock, own_n(n)
+
+    def summary(self) -> str:
+        left_out = f"; {self.left_out:,} left out for missing values" if self.left_out else ""
+        return (
+            f"{' and '.join(self.quantities)} at {len(self.times):,} times{for_n(self.n)}{left_out}"
+        )
+
+    def check(self, model: Model) -> None:
+        read_start(at_n(model, self.n), self.start)
+        checks.enforce(clock_rules(at_n(model, self.n), self.clock))
+
+    def extras(self, model: Model) -> list[Extra]:
+        return [Extra("series.sd", 0.05, 1e-6, np.inf)] if self.sd is None else []
+
+    def predict(self, model: Model, times: Any) -> Number:
+        run = simulate(at_n(model, self.n), times, self.start, self.clock, tolerance=TOLERANCE)
+        return jnp.stack([getattr(run, name) for name in self.quantities])
+
+    def sample(self) -> np.ndarray:
+        return np.nan_to_num(self.observed)
+
+    def resample(self, model: Model, extras: Extras, generator: Any, count: int) -> np.ndarray:
+        """New errors around the fitted curve: times are few, and were chosen, not drawn."""
+        errors = generator.standard_normal((count, *self.observed.shape)) * self._sd(extras)
+        return np.asarray(self.predict(model, self.times)) + errors
+
+    def cost(self, model: Model, extras: Extras, sample: Number) -> Number:
+        terms = norm.logpdf(sample, self.predict(model, self.times), self._sd(extras))
+        return -jnp.sum(jnp.where(jnp.isnan(self.observed), 0.0, terms))
+
+    def _sd(self, extras: Extras) -> Number:
+        return extras["series.sd"] if self.sd is None else self.sd[None]
