@@ -10,7 +10,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qcjax.analysis.margins import rounding_per_term, Margin, mutant_value, neutral_value, transmission_gain
+from qcjax.analysis.margins import (
+    rounding_per_term,
+    Margin,
+    mutant_value,
+    neutral_value,
+    transmission_gain,
+)
 from qcjax.core.checks import Number
 from qcjax.models.base import Model, compiled, is_valid
 from qcjax.models.brood import Colony, colony

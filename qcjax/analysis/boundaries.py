@@ -197,4 +197,6 @@ def _log_odds(coordinate: Number) -> Number:
 
 
 def _stack(margins: Sequence[Margin]) -> Margin:
-    return jax.tree.map(lambda *values: jnp.stack([jnp.asarray(v, float) for v in values]), *margins)
+    return jax.tree.map(
+        lambda *values: jnp.stack([jnp.asarray(v, float) for v in values]), *margins
+    )

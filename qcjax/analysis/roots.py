@@ -66,7 +66,10 @@ def refine(function: Function, bracket: Bracket, newton: bool = True) -> tuple[N
         x = search.x
         value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),)) if newton else (function(x), 0)
         root_is_above = jnp.sign(value) == jnp.sign(bracket.value_low)
-        low, high = jnp.where(root_is_above, x, search.low), jnp.where(root_is_above, search.high, x)
+        low, high = (
+            jnp.where(root_is_above, x, search.low),
+            jnp.where(root_is_above, search.high, x),
+        )
 
         proposal = jnp.where(value == 0, x, x - value / slope)
         move, scale = abs(proposal - x), abs(x) + 1e-3 * width

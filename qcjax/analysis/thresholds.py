@@ -92,7 +92,9 @@ def evaluate(criterion: Criterion, model: Model) -> Margin:
         got = f"shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
         raise InputError(f"criterion must return one JAX number, but returned {got}")
     if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
-        raise InputError("criterion must return a float that passes through 0: write a - b for a > b")
+        raise InputError(
+            "criterion must return a float that passes through 0: write a - b for a > b"
+        )
     return Margin(jnp.reshape(value, ()), 0.0)
 
 

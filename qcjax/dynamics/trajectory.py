@@ -12,7 +12,7 @@ from qcjax.core import checks
 from qcjax.core.algebra import total
 from qcjax.core.checks import Number, Rule
 from qcjax.core.loops import March, march
-from qcjax.core.result import Result, first_status, labels, nan_unless, variable
+from qcjax.core.result import Result, first_status, labels, nan_unless, setting, variable
 from qcjax.core.status import Status
 from qcjax.dynamics.field import clock_rules, colony_types
 from qcjax.dynamics.start import Start, initial_state, read_start, start_rules
@@ -31,6 +31,7 @@ class Trajectory(Result):
 
     Attributes:
         times: The times asked for.
+        clock: What they count: "generations", or "paper" for the paper's t.
         allele_frequency: The mutant's share of the copies in queens and their stored sperm.
         mean_p: The share of males that are the queen's sons, averaged over colonies.
         mean_r: The efficiency, averaged over colonies.
@@ -40,6 +41,7 @@ class Trajectory(Result):
     """
 
     times: jax.Array = labels("time")
+    clock: str = setting()
     allele_frequency: jax.Array = variable("time")
     mean_p: jax.Array = variable("time")
     mean_r: jax.Array = variable("time")
@@ -108,6 +110,7 @@ def _simulate(
     groups = [group.reshape(len(times), -1) for group in state.colonies]
     return Trajectory(
         times=times,
+        clock=clock,
         allele_frequency=share(state.allele_frequency),
         mean_p=share(state.mean_p),
         mean_r=nan_unless(good, total(state.brood[:3])),

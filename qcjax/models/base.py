@@ -143,7 +143,9 @@ def dominance_number(dominance: Any) -> Any:
 
 def require_model(model: Any) -> None:
     if not isinstance(model, Model):
-        raise InputError(f"model must be a model, such as qcjax.QueenControl(...), but is {model!r}")
+        raise InputError(
+            f"model must be a model, such as qcjax.QueenControl(...), but is {model!r}"
+        )
     for name, value in model.parameters.items():
         checks.as_number(name, value)
     checks.enforce(model._rules())

@@ -1,0 +1,171 @@
+"""The commands and their flags. Their work is imported only when it is needed, as JAX is slow to."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import platformdirs
+import typer
+
+from qcjax import __version__
+from qcjax.config.examples import example_names, example_text
+from qcjax.core.errors import InputError
+
+app = typer.Typer(
+    help="The evolution of queen control, worker resistance and worker sterility. "
+    "To begin: qcjax example sweep > sweep.toml, and then qcjax sweep sweep.toml.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Config = Annotated[
+    Path, typer.Argument(metavar="CONFIG", help="A TOML file; 'qcjax example' prints some.")
+]
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Where to write results. By default, results/CONFIG's name."),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that exist.")]
+Data = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A data file, in place of the config's.")
+]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"qcjax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    _cache_compilations()
+
+
+@app.command()
+def simulate(config: Config, out: Out = None, overwrite: Overwrite = False) -> None:
+    """Follow an allele, or successive mutations, through time."""
+    from qcjax.cli.simulate import run
+
+    run(config, out, overwrite)
+
+
+@app.command()
+def classify(
+    config: Config,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also write the verdict here.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Say whether an allele spreads, and what efficiency it needs."""
+    from qcjax.cli.classify import run
+
+    run(config, out, overwrite)
+
+
+@app.command()
+def boundary(config: Config, out: Out = None, overwrite: Overwrite = False) -> None:
+    """Trace the boundaries between regimes in two parameters."""
+    from qcjax.cli.boundary import run
+
+    run(config, out, overwrite)
+
+
+@app.command()
+def sweep(
+    config: Config,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    data: Data = None,
+    device: Annotated[str, typer.Option(help="auto, cpu or gpu.")] = "auto",
+    precision: Annotated[
+        str | None, typer.Option(help="float64 or float32, in place of the config's.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Start N Dask workers on this machine.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+) -> None:
+    """Map regimes or trajectories over many points. Repeat the command to resume."""
+    from qcjax.cli.sweep import run
+
+    run(config, out, overwrite, data, device, precision, workers, scheduler)
+
+
+@app.command()
+def fit(config: Config, out: Out = None, overwrite: Overwrite = False, data: Data = None) -> None:
+    """Fit parameters to field data, or to chosen outcomes."""
+    from qcjax.cli.fit import run
+
+    run(config, out, overwrite, data)
+
+
+@app.command()
+def export(
+    store: Annotated[
+        Path, typer.Argument(help="A sweep's result.zarr, or the folder that has it.")
+    ],
+    file: Annotated[Path, typer.Argument(help="A name ending in .csv, or in .nc for NetCDF.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a sweep's result for R or a spreadsheet."""
+    from qcjax.cli.sweep import run_export
+
+    run_export(store, file, overwrite)
+
+
+@app.command()
+def example(
+    name: Annotated[
+        str | None, typer.Argument(help=f"One of: {', '.join(example_names())}.")
+    ] = None,
+) -> None:
+    """Print a commented config to start from or, with no name, list them."""
+    if name is not None:
+        print(example_text(name), end="")
+        return
+    for known in example_names():
+        print(f"{known:<16}{example_text(known).splitlines()[0].removeprefix('# ')}")
+
+
+def _cache_compilations() -> None:
+    """Keep compiled code between runs, unless the user has set JAX's cache up in another way."""
+    folder = platformdirs.user_cache_path("qcjax")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            return
+        if os.access(folder, os.W_OK):
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="qcjax")
+    except InputError as error:
+        sys.exit(f"error: {error}")
+    except OSError as error:
+        sys.exit(
+            f"error: {error.strerror}: {error.filename}" if error.filename else f"error: {error}"
+        )
+    except MemoryError:
+        sys.exit("error: out of memory: ask for fewer points, times or replicates")

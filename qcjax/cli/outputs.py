@@ -1,0 +1,79 @@
+"""A command's folder of results."""
+
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from qcjax.core.errors import InputError
+from qcjax.core.files import replacing
+from qcjax.plots.style import model_words, symbol
+from qcjax.tables.text import as_cell
+
+FIGURE = "figure.png"
+PANEL_INCHES = (6.0, 4.5)
+
+
+class Outputs:
+    """Checks before any work is done that the files can be written, and that none would be lost."""
+
+    def __init__(
+        self, config: Path, folder: Path | None, names: Iterable[str], overwrite: bool
+    ) -> None:
+        self.folder = Path("results", config.stem) if folder is None else folder
+        self.written: list[str] = []
+        self.names = list(names)
+        for name in self.names:
+            if (self.folder / name).exists() and not overwrite:
+                raise InputError(
+                    f"{self.folder / name} exists: choose another --out, or add --overwrite"
+                )
+        nearest = next(path for path in (self.folder, *self.folder.parents) if path.exists())
+        try:
+            tempfile.TemporaryFile(dir=nearest).close()
+        except OSError as error:
+            reason = error.strerror if nearest.is_dir() else f"{nearest} is a file"
+            raise InputError(f"cannot write to the folder {self.folder}: {reason}") from None
+
+    def text(self, name: str, text: str) -> None:
+        with self._replacing(name) as path:
+            path.write_text(text, "utf-8")
+
+    def table(self, name: str, table: pd.DataFrame) -> None:
+        table = table.map(lambda value: as_cell(value) if isinstance(value, str) else value)
+        self.text(name, table.to_csv(index=False, na_rep="NA", lineterminator="\n"))
+
+    def figure(self, figure: Figure) -> None:
+        with self._replacing(FIGURE) as path:
+            figure.savefig(path, format="png", dpi=150)
+
+    def finish(self) -> None:
+        """Remove what an overwritten run left that this one has not replaced, and say what is new."""
+        for name in {*self.names} - {*self.written}:
+            (self.folder / name).unlink(missing_ok=True)
+        if self.written:
+            print(f"wrote {', '.join(self.written)} in {self.folder}")
+
+    def _replacing(self, name: str) -> Any:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.written.append(name)
+        return replacing(self.folder / name)
+
+
+def panels(count: int, most_columns: int = 3) -> tuple[Figure, list[Any]]:
+    """A figure with this many axes, made without pyplot so that it needs no screen."""
+    columns = 2 if count == 4 else min(count, most_columns)
+    rows = -(-count // columns)
+    size = np.multiply(PANEL_INCHES, (columns, rows)) * (1.0 if count <= 2 else 0.8)
+    figure = Figure(figsize=tuple(size), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def model_title(model: Any, varying: Iterable[str] = ()) -> str:
+    fixed = [name for name in ("n", "dominance") if name not in varying]
+    settings = (f"{symbol(name)} = {model.parameters[name]:g}" for name in fixed)
+    return ", ".join([model_words(model).capitalize(), *settings])

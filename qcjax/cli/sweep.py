@@ -1,0 +1,86 @@
+"""qcjax sweep, and qcjax export"""
+
+import json
+import sys
+from pathlib import Path
+
+import xarray as xr
+
+import qcjax as qc
+from qcjax.cli.outputs import FIGURE, Outputs
+from qcjax.cli.sweep_figure import draw
+from qcjax.config.objects import build_model, within
+from qcjax.config.plans import sweep_arguments
+from qcjax.config.schema import load
+from qcjax.sweeps.cluster import connect
+from qcjax.sweeps.exports import csv_rows
+from qcjax.sweeps.folder import Folder
+
+STORE, TABLE = "result.zarr", "result.csv"
+SPREADSHEET_ROWS = 1_048_575
+
+
+def run(
+    path: Path,
+    out: Path | None,
+    overwrite: bool,
+    data: Path | None,
+    device: str,
+    precision: str | None,
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
+    config = load(path)
+    model = build_model(config.model)
+    arguments = sweep_arguments(config.sweep, model, path.parent, data, print)
+    if precision is not None:
+        arguments["precision"] = precision
+
+    store = Folder(Outputs(path, out, [], overwrite).folder / STORE)
+    # The table and the figure beside a finished store are its own, and are left as they are.
+    again = store.is_store and bool(store.attributes.get("complete")) and not overwrite
+    names = [
+        name for name in (TABLE, FIGURE) if not (again and (store.path.parent / name).exists())
+    ]
+    outputs = Outputs(path, out, names, overwrite)
+
+    with connect(scheduler, workers) as client, within("sweep"):
+        settings = {"store": store.path, "device": device, "client": client, "progress": True}
+        try:
+            result = qc.sweep(**arguments, **settings, overwrite=overwrite)
+        except (KeyboardInterrupt, OSError):
+            if store.is_store:
+                hint = ", without --overwrite," if overwrite else ""
+                print(f"Finished chunks are kept: the same command{hint} resumes.", file=sys.stderr)
+            raise
+    if again:
+        print(f"{store.path} already holds this sweep; --overwrite computes it again")
+    _report(result, store.path)
+
+    if TABLE in names and csv_rows(result) <= SPREADSHEET_ROWS:
+        qc.export(result, outputs.folder / TABLE, overwrite=True)
+        outputs.written.append(TABLE)
+    elif TABLE in names:
+        print(
+            f"too many rows for a spreadsheet: 'qcjax export {store.path} FILE.csv' writes them all"
+        )
+    if FIGURE in names:
+        outputs.figure(draw(result, model))
+    outputs.finish()
+
+
+def run_export(store: Path, file: Path, overwrite: bool) -> None:
+    result = Folder(store / STORE if (store / STORE).exists() else store).open()
+    qc.export(result, file, overwrite=overwrite)
+    if not result.attrs["complete"]:
+        print("this sweep is not finished: its remaining points have the status UNFINISHED")
+    print(f"wrote {file}")
+
+
+def _report(result: xr.Dataset, store: Path) -> None:
+    failures = json.loads(result.attrs["failures"])
+    print(
+        f"{store}: computed on {result.attrs['device']}; {sum(failures.values()):,} points failed"
+    )
+    for name, count in failures.items():
+        print(f"  {count:,} {name}: {qc.Status[name].message}")

@@ -1,0 +1,151 @@
+"""Choose and draw a picture for any sweep."""
+
+import itertools
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+import qcjax as qc
+from qcjax import plots
+from qcjax.cli.outputs import model_title, panels
+from qcjax.plots import style
+from qcjax.plots.maps import coded_variables, paint, set_axis, thinned
+from qcjax.sweeps.variables import code_names
+
+MOST_PANELS = 6
+MOST_DOTS = 20_000
+MAIN_VARIABLES = ("allele_frequency", "value", "mean_p", "invasion")
+
+
+def draw(result: xr.Dataset, model: qc.Model) -> Figure:
+    config = json.loads(result.attrs["config"])
+    if config["summarise"] is not None:
+        figure = _summary(result, config["summarise"])
+    else:
+        figure = _points(result, model, config)
+    figure.suptitle(model_title(model, varying=_swept(config)))
+    return figure
+
+
+def _points(result: xr.Dataset, model: qc.Model, config: dict[str, Any]) -> Figure:
+    """The main variable over the two longest axes, with a panel for each value of the others."""
+    numbers = [name for name in (*MAIN_VARIABLES, *result.data_vars) if name in result]
+    data = result[[*coded_variables(result), *numbers][0]]
+    design = [dim for dim in config["design"] if data.sizes[dim] > 1] or [*config["design"]][:1]
+    listed = [dim for dim in design if dim not in data.indexes]
+    timed = data.sizes.get("time", 1) > 1 and len(design) == 1 and not listed
+    longest = sorted(design, key=lambda dim: -data.sizes[dim])[:2]
+    shown = listed[-1:] or ["time"] * timed + [dim for dim in design if dim in longest]
+
+    # Of a result's own axes, the last time and the lowest equilibrium stand for the rest.
+    own = {d: -1 if d == "time" else 0 for d in data.dims if d not in (*config["design"], *shown)}
+    others = [dim for dim in config["design"] if dim not in shown]
+    shape = [data.sizes[dim] for dim in others]
+    picks = np.linspace(0, int(np.prod(shape)) - 1, min(int(np.prod(shape)), MOST_PANELS)).round()
+
+    figure, axes = panels(len(picks))
+    for ax, pick in zip(axes, picks, strict=True):
+        position = dict(zip(others, np.unravel_index(int(pick), shape), strict=True))
+        panel = data.isel(own | position)
+        fixed = {str(k): float(v) for k, v in panel.coords.items() if v.ndim == 0 and k != "colony"}
+        ax.set_title(
+            ", ".join(f"{style.symbol(k)} = {v:g}" for k, v in fixed.items()), fontsize="medium"
+        )
+        if listed or panel.ndim == 1:
+            _dots(ax, panel, joined=not listed)
+        else:
+            _map(ax, panel.transpose(*shown))
+        if config["function"] == "classify" and panel.ndim == 2:
+            _overlay_boundaries(ax, panel, model.replace(fixed))
+    return figure
+
+
+def _map(ax: Axes, panel: xr.DataArray) -> None:
+    if code_names(panel.attrs):
+        plots.regime_map(panel.to_dataset(), str(panel.name), ax)
+    else:
+        scale: Any = {"vmin": 0, "vmax": 1} if panel.name in ("allele_frequency", "mean_p") else {}
+        plots.value_map(panel.to_dataset(), str(panel.name), ax, **scale)
+
+
+def _overlay_boundaries(ax: Axes, panel: xr.DataArray, model: qc.Model) -> None:
+    box = {str(dim): (float(panel[dim].min()), float(panel[dim].max())) for dim in panel.dims}
+    if all(low < high for low, high in box.values()):
+        plots.boundaries(qc.boundary(model, box, ["invasion", "stability"]), ax)
+
+
+def _dots(ax: Axes, panel: xr.DataArray, joined: bool) -> None:
+    """One dimension: a line along an axis, or listed points against their first two settings."""
+    panel = thinned(panel, MOST_DOTS) if joined else panel[:MOST_DOTS].compute()
+    settings = [str(name) for name, values in panel.coords.items() if values.ndim] or [
+        panel.dims[0]
+    ]
+    x, values, words = panel[settings[0]].to_numpy(), panel.to_numpy(), code_names(panel.attrs)
+    set_axis(ax, "x", settings[0], x.astype(float))
+    y = panel[settings[1]].to_numpy() if len(settings) > 1 else values
+    ax.set_ylabel(style.label(settings[1] if len(settings) > 1 else panel.name))
+    dots: Any = {"s": 30 if len(x) < 500 else 4, "linewidths": 0}
+    if words:
+        colours, patches = paint(values, words)
+        ax.scatter(x, y, c=colours, **dots)
+        style.add_to_legend(ax, patches, loc="upper right" if len(settings) > 1 else "best")
+        if len(settings) == 1:
+            ax.set_yticks(
+                np.unique(values), [style.words(words[code]) for code in np.unique(values)]
+            )
+    elif len(settings) > 1:
+        ax.figure.colorbar(ax.scatter(x, y, c=values, **dots), ax=ax, label=style.label(panel.name))
+    elif joined:
+        ax.plot(np.sort(x), values[np.argsort(x)], color=style.BLUE, marker="o" * (len(x) < 30))
+    else:
+        ax.scatter(x, values, color=style.BLUE, **dots)
+
+
+def _summary(result: xr.Dataset, along: list[str]) -> Figure:
+    """Shares as stacked bars along the longest axis kept, averaged over any others."""
+    names = sorted(
+        map(str, result.data_vars), key=lambda k: (k == "status_share", k.endswith("_mean"))
+    )
+    data, (figure, (ax,)) = result[names[0]].compute(), panels(1)
+    dim = max(along, key=data.sizes.__getitem__, default=None)
+    if dim is None:
+        data, dim = data.expand_dims("all points"), "all points"
+    coded = names[0].removesuffix("_share")
+    data = data.isel(time=-1) if "time" in data.dims else data
+    data = data.mean([other for other in data.dims if other not in (dim, coded)]).sortby(data[dim])
+    x = data[dim].to_numpy()
+    if not names[0].endswith("_share"):
+        ax.plot(x, data, color=style.BLUE, marker="o" * (len(x) < 30))
+        ax.set(
+            xlabel=style.label(dim),
+            ylabel=f"mean of {style.symbol(names[0].removesuffix('_mean'))}",
+        )
+        return figure
+
+    present = [str(code) for code in data[coded].to_numpy() if data.sel({coded: code}).any()]
+    shares = data.sel({coded: present}).transpose(coded, dim).to_numpy()
+    colours = [
+        style.CODE_COLOURS.get(k, c) for k, c in zip(present, itertools.cycle(style.PALETTE))
+    ]
+    labels = [style.words(code) for code in present]
+    if len(x) > 12:
+        handles: list[Any] = ax.stackplot(x, shares, colors=colours, labels=labels)
+    else:
+        ticks = [f"{value:g}" if along else "" for value in x]
+        layers = zip(shares, shares.cumsum(axis=0) - shares, colours, labels, strict=True)
+        handles = [
+            ax.bar(ticks, s, bottom=b, color=c, edgecolor="0.3", label=k) for s, b, c, k in layers
+        ]
+    ax.set(xlabel=style.label(dim), ylabel="share of points", ylim=(0, 1))
+    ax.legend(handles=handles[::-1], loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+    return figure
+
+
+def _swept(config: dict[str, Any]) -> list[str]:
+    """Every name in the design: an axis, a table's column or a drawn parameter."""
+    factors = config["design"]
+    return [*factors, *factors.get("point", ()), *factors.get("draw", {}).get("first", ())]

@@ -1,0 +1,89 @@
+"""Models, curves and distributions from their tables, whose keys are their Python arguments."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from qcjax import curves
+from qcjax.config.schema import Range, Table, parse
+from qcjax.core.describe import kind_of
+from qcjax.core.errors import InputError, unknown_name
+from qcjax.models.alleles import QueenControl, WorkerPolicing, WorkerResistance, WorkerSterility
+from qcjax.models.base import Model
+
+# Arguments that only make sense in Python.
+HIDDEN = ("max_n", "places")
+
+
+def by_kind(*classes: type) -> dict[str, Callable[..., Any]]:
+    return {kind_of(cls): cls for cls in classes}
+
+
+MODELS = by_kind(QueenControl, WorkerSterility, WorkerResistance, WorkerPolicing)
+CURVES = by_kind(curves.Linear, curves.Power, curves.Points, curves.Bernstein)
+
+
+@contextlib.contextmanager
+def within(where: str) -> Iterator[None]:
+    """Say which part of the config an error is about."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(where):
+            raise
+        raise InputError(f"{where}: {error}") from None
+
+
+def choose(kinds: Mapping[str, Any], table: Any, where: str) -> tuple[Any, Table]:
+    """The class that a table's `kind` names, and the table's other keys."""
+    if not isinstance(table, dict):
+        raise InputError(
+            f"{where} is {table!r}, but must be a table with a kind: {', '.join(kinds)}"
+        )
+    arguments = dict(table)
+    if "kind" not in arguments:
+        raise InputError(
+            f"{where}.kind is missing among {', '.join(table)}. Choose from: {', '.join(kinds)}"
+        )
+    kind = str(arguments.pop("kind"))
+    if kind not in kinds:
+        raise InputError(f"{where}: {unknown_name('kind', kind, kinds)}")
+    return kinds[kind], arguments
+
+
+def argument_names(cls: Any) -> list[str]:
+    return [name for name in inspect.signature(cls).parameters if name not in HIDDEN]
+
+
+def construct(cls: Any, arguments: Table, where: str, **hidden: Any) -> Any:
+    for key in arguments:
+        if key not in argument_names(cls):
+            raise InputError(f"{where}: {unknown_name('key', key, argument_names(cls))}")
+    for name, parameter in inspect.signature(cls).parameters.items():
+        if parameter.default is parameter.empty and name not in arguments:
+            raise InputError(f"{where}.{name} is missing")
+    for name, value in arguments.items():
+        if isinstance(inspect.signature(cls).parameters[name].default, bool) and not isinstance(
+            value, bool
+        ):
+            raise InputError(f"{where}.{name} is {value!r}, but must be true or false")
+    with within(where):
+        return cls(**arguments, **hidden)
+
+
+def build_model(table: Table | None, where: str = "model") -> Model:
+    if table is None:
+        raise InputError(f"the config has no [{where}] section")
+    cls, arguments = choose(MODELS, table, where)
+    for name in arguments.keys() & {"p_z", "r_z"} & {*argument_names(cls)}:
+        arguments[name] = construct(
+            *choose(CURVES, arguments[name], f"{where}.{name}"), f"{where}.{name}"
+        )
+    return construct(cls, arguments, where)
+
+
+def values_of(entry: Any, where: str) -> Any:
+    """A list as it stands, or the values of a range such as { from = 0, to = 1, count = 11 }."""
+    with within(where):
+        return parse(Range, entry, where).values() if isinstance(entry, dict) else entry

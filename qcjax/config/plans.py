@@ -1,0 +1,135 @@
+"""The arguments of each call that a config describes, with defaults to suit its model."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import qcjax as qc
+from qcjax import designs
+from qcjax.config.data import read_points
+from qcjax.config.objects import build_model, by_kind, choose, construct, values_of, within
+from qcjax.config.schema import Config, Scenario, Sweep, Table, dotted
+from qcjax.core.errors import InputError, unknown_name
+from qcjax.models.alleles import WorkerModel
+from qcjax.models.base import Model
+
+FUNCTIONS = (
+    "classify",
+    "simulate",
+    "outcome",
+    "equilibria",
+    "threshold",
+    "critical_start",
+    "resistance_verdict",
+    "sterility_verdict",
+)
+DISTRIBUTIONS = by_kind(
+    designs.Uniform, designs.LogUniform, designs.Normal, designs.CorrelatedNormal
+)
+RANGE_KEYS = ("from", "to", "count", "spacing")
+DEFAULT_TIMES = {"from": 0, "to": 1000, "count": 201}
+DEFAULT_POINTS = 256
+
+
+class KeyParameters(NamedTuple):
+    """The names of the queen's share without control, and of the efficiencies without and with."""
+
+    share: str
+    baseline: str
+    efficiency: str
+
+
+def key_parameters(model: Model) -> KeyParameters:
+    if not isinstance(model, WorkerModel):
+        return KeyParameters("p", "r", "r_mut")
+    shares, efficiencies = list(model.p_z._extremes("p_z")), list(model.r_z._extremes("r_z"))
+    return KeyParameters(shares[0], efficiencies[0], efficiencies[-1])
+
+
+def default_box(model: Model) -> dict[str, tuple[float, float]]:
+    """The plane that the paper draws, widened if need be to take in the model itself."""
+    names = key_parameters(model)
+    baseline, own = model.parameters[names.baseline], model.parameters[names.efficiency]
+    low, high = (0.8, 2.0) if isinstance(model, WorkerModel) else (0.6, 1.1)
+    return {
+        names.share: (0.0, 1.0),
+        names.efficiency: (min(low * baseline, 0.9 * own), max(high * baseline, 1.1 * own)),
+    }
+
+
+def simulate_arguments(config: Config) -> Table:
+    section = config.simulate
+    times = values_of(DEFAULT_TIMES if section.times is None else section.times, "simulate.times")
+    return {"times": times} | section.given("start", "clock", "colonies", "tolerance", "max_steps")
+
+
+def scenario_arguments(section: Scenario) -> Table:
+    stages = []
+    for i, stage in enumerate(section.stages):
+        with within(f"scenario.stages.{i}"):
+            model = build_model(stage.model, f"scenario.stages.{i}.model")
+            stages.append(qc.Stage(model, **stage.given("duration", "start")))
+    return {"stages": stages} | section.given("clock", "samples")
+
+
+def boundary_arguments(config: Config, model: Model) -> Table:
+    section = config.boundary
+    box = default_box(model) if section.box is None else dotted(section.box)
+    return {"box": box} | section.given("criteria", "resolution")
+
+
+def sweep_arguments(
+    section: Sweep, model: Model, folder: Path, data: Path | None, report: Callable[[str], None]
+) -> Table:
+    if section.function not in FUNCTIONS:
+        raise InputError(f"sweep: {unknown_name('function', section.function, FUNCTIONS)}")
+    if data is not None and section.table is None:
+        raise InputError("--data replaces the file of [sweep.table], but the config has none")
+    function = getattr(qc, section.function)
+    known = list(inspect.signature(function).parameters)[1:]
+    for key in section.options:
+        if key not in known:
+            raise InputError(
+                f"sweep.options: {unknown_name('key', key, known or ['(there are none)'])}"
+            )
+
+    design: list[Any] = []
+    if section.axes is not None:
+        axes = dotted(section.axes, RANGE_KEYS)
+        design.append(
+            {name: values_of(entry, f"sweep.axes.{name}") for name, entry in axes.items()}
+        )
+    if section.table is not None:
+        names = [*model.parameters, *({"start"} & {*known} - {*section.options})]
+        readout = read_points(section.table, folder, data, names)
+        for note in readout.notes:
+            report(note)
+        design.append(designs.Table(readout.columns))
+    if section.draws is not None:
+        with within("sweep.draws"):
+            distributions = _distributions(section.draws.distributions)
+            design.append(
+                designs.Draws(distributions, **section.draws.given("size", "seed", "method"))
+            )
+    default = {
+        name: np.linspace(*ends, DEFAULT_POINTS) for name, ends in default_box(model).items()
+    }
+
+    options = dict(section.options)
+    if "times" in options:
+        options["times"] = values_of(options["times"], "sweep.options.times")
+    settings = section.given("keep", "summarise", "precision", "chunk_size")
+    return {"function": function, "model": model, "design": design or default} | settings | options
+
+
+def _distributions(tables: Table) -> dict[tuple[str, ...], Any]:
+    """Parameters that are drawn together share a key, with commas between their names."""
+    built = {}
+    for key, table in dotted(tables, ("kind", "mean", "low", "high", "sd")).items():
+        where = f"sweep.draws.distributions.{key}"
+        names = tuple(name.strip() for name in key.split(","))
+        built[names] = construct(*choose(DISTRIBUTIONS, table, where), where)
+    return built

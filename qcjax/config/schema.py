@@ -1,0 +1,203 @@
+"""The sections and keys of a config. Values are judged by the functions that they are passed to."""
+
+import math
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+import pydantic
+from pydantic import BeforeValidator, Field
+
+from qcjax.core.errors import InputError, unknown_name
+from qcjax.tables.text import decode, read_bytes
+
+MOST_BYTES = 10_000_000
+MOST_VALUES = 10_000_000
+
+Table = dict[str, Any]
+Schema = TypeVar("Schema", bound="Section")
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Whole = Annotated[int, BeforeValidator(_whole)]
+Names = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+
+
+class Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", strict=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _suggest_key(cls, table: Any) -> Any:
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in table if isinstance(table, Mapping) else ():
+            if key not in known:
+                raise unknown_name("key", key, known)
+        return table
+
+    def given(self, *names: str) -> Table:
+        """Those of these keys that the config sets, so that the rest keep the library's defaults."""
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+
+class Range(Section):
+    first: float = Field(alias="from")
+    last: float = Field(alias="to")
+    count: Whole = Field(ge=1, le=MOST_VALUES)
+    spacing: Literal["linear", "log"] = "linear"
+
+    def values(self) -> np.ndarray:
+        if self.spacing == "log" and min(self.first, self.last) <= 0:
+            raise InputError("a range with log spacing must be above 0 at both ends")
+        space = np.geomspace if self.spacing == "log" else np.linspace
+        return space(self.first, self.last, self.count)
+
+
+class Column(Section):
+    column: Names = Field(min_length=1)
+    unit: Literal["percent"] | None = None
+    combine: Literal["sum", "same"] | None = None
+
+
+class DataFile(Section):
+    file: str
+    columns: Table = {}
+    group_by: Names = []
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    missing: Names = []
+
+
+class Stage(Section):
+    model: Table
+    duration: float
+    start: Any = None
+
+
+class Simulate(Section):
+    times: Any = None
+    start: Any = None
+    clock: str | None = None
+    colonies: bool | None = None
+    tolerance: float | None = None
+    max_steps: Whole | None = None
+
+
+class Scenario(Section):
+    stages: list[Stage] = Field(min_length=1)
+    clock: str | None = None
+    samples: Whole | None = None
+
+
+class Classify(Section):
+    start: Any = None
+
+
+class Bifurcation(Section):
+    parameter: str
+    bracket: list[float]
+
+
+class Boundary(Section):
+    box: Table | None = None
+    criteria: Names | None = None
+    resolution: Whole | None = Field(None, le=256)
+    bifurcation: Bifurcation | None = None
+
+
+class Draws(Section):
+    distributions: Table
+    size: Whole
+    seed: Whole | None = None
+    method: str | None = None
+
+
+class Sweep(Section):
+    function: str = "classify"
+    axes: Table | None = None
+    table: DataFile | None = None
+    draws: Draws | None = None
+    options: Table = {}
+    keep: Names | None = None
+    summarise: Names | None = None
+    precision: str | None = None
+    chunk_size: Whole | None = None
+
+
+class Fit(Section):
+    free: Names
+    targets: list[Table] = Field(min_length=1)
+    bounds: Table = {}
+    shapes: Table = {}
+    starts: Whole | None = None
+    seed: Whole = 0
+    bootstrap: Whole = Field(1000, ge=0)
+
+
+class Config(Section):
+    model: Table | None = None
+    simulate: Simulate = Simulate()
+    scenario: Scenario | None = None
+    classify: Classify = Classify()
+    boundary: Boundary = Boundary()
+    sweep: Sweep = Sweep()
+    fit: Fit | None = None
+
+
+def load(path: Path) -> Config:
+    try:
+        table = tomllib.loads(decode(read_bytes(path, MOST_BYTES), path))
+    except tomllib.TOMLDecodeError as error:
+        hint = (
+            ". Write a Windows path in single quotes"
+            if "\\" in str(error) or "hex" in str(error)
+            else ""
+        )
+        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+    for key, value in _leaves(table, ""):
+        if isinstance(value, float) and math.isnan(value):
+            raise InputError(f"{key} is nan, but must be a number")
+    return parse(Config, table, "")
+
+
+def parse(schema: type[Schema], table: Any, where: str) -> Schema:
+    try:
+        return schema.model_validate(table)
+    except pydantic.ValidationError as failure:
+        error = failure.errors()[0]
+    key = ".".join(str(part) for part in (where, *error["loc"]) if part != "")
+    if error["type"] == "missing":
+        raise InputError(f"{key} is missing")
+    if error["type"] == "value_error":
+        raise InputError(f"{key or 'the config'}: {error['ctx']['error']}")
+    expected = (
+        "should be a table"
+        if error["type"] == "model_type"
+        else error["msg"].removeprefix("Input ")
+    )
+    raise InputError(f"{key} is {error['input']!r}, but {expected.replace('dictionary', 'table')}")
+
+
+def dotted(table: Mapping[str, Any], leaf_keys: tuple[str, ...] = (), prefix: str = "") -> Table:
+    """Undo TOML's reading of an unquoted r_z.end as a table r_z that has the key end."""
+    flat = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping) and value and not value.keys() & set(leaf_keys):
+            flat |= dotted(value, leaf_keys, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value
+    return flat
+
+
+def _leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict | list):
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _leaves(item, f"{key}.{name}" if key else str(name))
+    else:
+        yield key, value

@@ -1,0 +1,18 @@
+"""Pictures of results. Each function draws on the matplotlib axes `ax`, or on new ones, and
+returns them."""
+
+from qcjax.plots.fits import fitted_curve, fitted_series, fitted_species
+from qcjax.plots.maps import boundaries, regime_map, value_map
+from qcjax.plots.paths import bifurcation, chain, trajectory
+
+__all__ = [
+    "bifurcation",
+    "boundaries",
+    "chain",
+    "fitted_curve",
+    "fitted_series",
+    "fitted_species",
+    "regime_map",
+    "trajectory",
+    "value_map",
+]

@@ -1,0 +1,83 @@
+"""Pictures of frequencies along time, or along one parameter."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from qcjax.analysis.boundaries import branches
+from qcjax.analysis.regimes import classify
+from qcjax.core.errors import unknown_name
+from qcjax.dynamics.trajectory import Trajectory
+from qcjax.models.base import Model
+from qcjax.plots import style
+from qcjax.plots.maps import set_axis
+from qcjax.stories.scenarios import Chain
+
+QUANTITIES = ("allele_frequency", "mean_p", "mean_r")
+
+
+def trajectory(
+    run: Trajectory, variable: str = "allele_frequency", ax: Axes | None = None, **line: Any
+) -> Axes:
+    """Draw "allele_frequency", "mean_p" or "mean_r" against time. Other keywords style the line."""
+    if variable not in QUANTITIES:
+        raise unknown_name("variable", variable, QUANTITIES)
+    ax, times = style.axes(ax), np.asarray(run.times)
+    colour = style.PALETTE[len(ax.lines) % len(style.PALETTE)]
+    default = {"color": colour, "marker": "o" if len(times) < 20 else None}
+    ax.plot(times, np.asarray(getattr(run, variable)), **default | line)
+    set_axis(ax, "x", run.clock, times)
+    ax.set_ylabel(style.label(variable))
+    if "label" in line:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def chain(run: Chain, ax: Axes | None = None) -> Axes:
+    """Draw mean p through the stages of a scenario."""
+    ax = style.axes(ax)
+    for i, (model, colour) in enumerate(zip(run.models, itertools.cycle(style.PALETTE))):
+        times, mean_p = run.times[run.stage == i], run.mean_p[run.stage == i]
+        ax.plot(times, mean_p, color=colour, label=style.model_words(model))
+        if i:
+            ax.axvline(times[0], color=style.GREY, linestyle=":")
+    ax.set(xlabel=style.label(run.clock), ylabel=style.label("mean_p"), ylim=(-0.03, 1.03))
+    ax.legend(title="allele arriving", fontsize="small", title_fontsize="small")
+    return ax
+
+
+def bifurcation(model: Model, parameter: str, bracket: Any, ax: Axes | None = None) -> Axes:
+    """Draw every equilibrium as a parameter varies: solid where stable, and dashed where not."""
+    found, ax = branches(model, parameter, bracket), style.axes(ax)
+    for branch in found:
+        _solid_or_dashed(ax, *branch)
+
+    values = np.linspace(bracket[0], bracket[1], 801)
+    fate = jax.vmap(lambda value: classify(model.replace({parameter: value})))(values)
+    _solid_or_dashed(ax, values, np.zeros_like(values), np.asarray(fate.invasion) < 0)
+    _solid_or_dashed(ax, values, np.ones_like(values), np.asarray(fate.stability) > 0)
+
+    ax.set(
+        xlabel=style.label(parameter), ylabel=style.label("allele_frequency"), xlim=tuple(bracket)
+    )
+    kinds = [Line2D([], [], label=k, **_line(k == "stable")) for k in ("stable", "unstable")]
+    style.add_to_legend(ax, kinds)
+    return ax
+
+
+def _solid_or_dashed(ax: Axes, x: np.ndarray, y: np.ndarray, stable: np.ndarray) -> None:
+    changes = [0, *(np.flatnonzero(np.diff(stable)) + 1), len(x)]
+    for first, last in itertools.pairwise(changes):
+        ax.plot(x[first : last + 1], y[first : last + 1], **_line(stable[first]))
+
+
+def _line(stable: bool) -> dict[str, Any]:
+    return (
+        {"color": style.BLUE, "linestyle": "-"}
+        if stable
+        else {"color": style.VERMILION, "linestyle": "--"}
+    )

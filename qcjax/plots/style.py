@@ -1,0 +1,90 @@
+"""Colours, symbols and legends that all pictures share."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+ORANGE, SKY, GREEN, YELLOW = "#E69F00", "#56B4E9", "#009E73", "#F0E442"
+BLUE, VERMILION, PURPLE, GREY = "#0072B2", "#D55E00", "#CC79A7", "#999999"
+PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, YELLOW, GREY)
+
+CODE_COLOURS = {
+    **dict.fromkeys(["LOSS", "LOST", "CONTROL_FAILS"], ORANGE),
+    **dict.fromkeys(["COEXISTENCE", "MIXED", "COERCIVE", "NO_STERILITY"], GREEN),
+    **dict.fromkeys(["FIXATION", "FIXED", "HONEST_SIGNAL", "STERILITY"], SKY),
+    **dict.fromkeys(["BISTABLE", "RESISTANCE_BISTABLE", "STERILITY_BISTABLE"], YELLOW),
+    **dict.fromkeys(["RESISTANCE_MIXED", "STERILITY_MIXED"], BLUE),
+    **dict.fromkeys(["UNKNOWN", "UNFINISHED"], "#FFFFFF"),
+    "CONTROL_MIXED": VERMILION,
+    "NEUTRAL": GREY,
+}
+
+_LABELS = {
+    "n": ("mates", "$n$"),
+    "dominance": ("dominance", "$h$"),
+    "p": ("queen's share of males", "$p$"),
+    "p_mut": ("mutant queen's share of males", "$p'$"),
+    "r": ("efficiency", "$r$"),
+    "r_mut": ("efficiency under control", "$r'$"),
+    "p_z": ("queen's share of males", "$p_z$"),
+    "r_z": ("efficiency", "$r_z$"),
+    "p_z.start": ("queen's share of males", "$p_0$"),
+    "p_z.end": ("queen's share of males", "$p_1$"),
+    "r_z.start": ("efficiency", "$r_0$"),
+    "r_z.end": ("efficiency", "$r_1$"),
+    "p_z.exponent": ("", "exponent of $p_z$"),
+    "r_z.exponent": ("", "exponent of $r_z$"),
+    "mean_p": ("queen's share of males", r"$\bar{p}$"),
+    "mean_r": ("mean efficiency", r"$\bar{r}$"),
+    "allele_frequency": ("", "mutant allele frequency"),
+    "start": ("", "starting frequency"),
+    "invasion": ("", "invasion margin"),
+    "stability": ("", "stability margin"),
+    "generations": ("", "time in generations"),
+    "paper": ("time", "$t$"),
+}
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def symbol(name: Any) -> str:
+    """The paper's symbol for a name, or the name itself as plain text."""
+    return _LABELS[name][1] if name in _LABELS else as_text(name)
+
+
+def label(name: Any) -> str:
+    meaning = _LABELS.get(name, ("",))[0]
+    return f"{meaning}, {symbol(name)}" if meaning else symbol(name)
+
+
+def as_text(text: Any) -> str:
+    """A user's text, which matplotlib must not take for mathematics or for a hidden label."""
+    return re.sub(r"^_", " _", str(text).replace("$", r"\$"))
+
+
+def words(code: str) -> str:
+    return as_text(code.lower().replace("_", " "))
+
+
+def model_words(model: Any) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(model).__name__).lower()
+
+
+def add_to_legend(ax: Axes, handles: Iterable[Any], **style: Any) -> None:
+    """Extend the legend, so that a map and the curves drawn over it share one."""
+    legend = ax.get_legend()
+    earlier = [] if legend is None else zip(legend.get_texts(), legend.legend_handles, strict=True)
+    entries = {text.get_text(): handle for text, handle in earlier}
+    entries |= {handle.get_label(): handle for handle in handles}
+    if entries:
+        style = {"loc": "best", "fontsize": "small", "framealpha": 0.9} | style
+        ax.legend(entries.values(), entries.keys(), **style)

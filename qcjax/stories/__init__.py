@@ -1,0 +1,1 @@
+"""Successive mutations: queen control first, and then the workers' reply."""

@@ -1,0 +1,161 @@
+"""One mutation after another, as a single trajectory."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qcjax.core import checks
+from qcjax.core.errors import InputError
+from qcjax.core.status import Status
+from qcjax.dynamics.trajectory import DEFAULT_START, simulate
+from qcjax.models.alleles import QueenControl, WorkerModel, WorkerResistance
+from qcjax.models.base import Model, require_model
+from qcjax.models.brood import colony
+
+# An allele above this frequency counts as fixed. A dominant one nears 1 only as 1 / time.
+FIXED_ABOVE = 0.98
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """One mutation in a `scenario`.
+
+    Attributes:
+        model: Its model. After the first stage, the resident's p and r come from the stage before.
+        duration: The time until the next mutation arrives, or the scenario ends.
+        start: Its frequency on arrival, or the frequencies of colony types, as in `simulate`.
+    """
+
+    model: Model
+    duration: float
+    start: Any = DEFAULT_START
+
+    def __post_init__(self) -> None:
+        require_model(self.model)
+        checks.enforce([checks.positive("duration", checks.as_number("duration", self.duration))])
+
+
+@dataclasses.dataclass(frozen=True)
+class Chain:
+    """The result of `scenario`. The time at which a mutation arrives is listed twice.
+
+    Attributes:
+        times: The time since the first mutation.
+        clock: What it counts: "generations", or "paper" for the paper's t.
+        stage: Which stage each time belongs to, from 0.
+        allele_frequency: The frequency of that stage's allele.
+        mean_p: The share of males that are the queen's sons, averaged over colonies.
+        models: Each stage's model, with the resident that it was given.
+        warnings: One for each allele that had not fixed when the next arrived.
+        status: OK, or why a stage failed; the chain then ends with that stage, as NaN.
+    """
+
+    times: np.ndarray
+    clock: str
+    stage: np.ndarray
+    allele_frequency: np.ndarray
+    mean_p: np.ndarray
+    models: tuple[Model, ...]
+    warnings: tuple[str, ...]
+    status: Status
+
+    def __repr__(self) -> str:
+        lines = [f"Chain: {self.status.name}"]
+        for i, model in enumerate(self.models):
+            first, last = np.flatnonzero(self.stage == i)[[0, -1]]
+            lines.append(
+                f"{type(model).__name__} from time {self.times[first]:g} to {self.times[last]:g}: "
+                f"allele frequency ends at {self.allele_frequency[last]:.6g}, mean p goes from "
+                f"{self.mean_p[first]:.6g} to {self.mean_p[last]:.6g}"
+            )
+        return "\n  ".join(lines + [f"warning: {warning}" for warning in self.warnings])
+
+
+def scenario(stages: Sequence[Stage], clock: str = "generations", *, samples: int = 201) -> Chain:
+    """Follow successive mutations, each arriving in the population that the one before has left.
+
+    Each stage follows one locus. If the earlier allele has not fixed, its population is replaced by
+    a uniform one with the same mean p and r. That is an approximation, and a warning says so.
+
+    Args:
+        stages: The mutations, in order.
+        clock: "generations" or "paper", as in `simulate`.
+        samples: The number of evenly spaced times to record in each stage.
+
+    Returns:
+        A `Chain`, which `qcjax.plots.chain` draws.
+    """
+    if not np.iterable(stages) or not stages or not all(isinstance(s, Stage) for s in stages):
+        raise InputError(f"stages must be a list of qcjax.Stage, but is {stages!r}")
+    samples = checks.as_count("samples", samples, least=2)
+    models: list[Model] = []
+    parts: list[tuple[np.ndarray, ...]] = []
+    notes, arrival, left = [], 0.0, (np.nan, np.nan)
+    for i, stage in enumerate(stages):
+        model = _with_resident(stage.model, models[-1], *left) if i else stage.model
+        run = simulate(model, np.linspace(0, stage.duration, samples), stage.start, clock)
+        mean_p, mean_r = np.asarray(run.mean_p), np.asarray(run.mean_r)
+        if i and isinstance(model, WorkerResistance):
+            # Where the queen has no control there is none to resist, and workers lay regardless.
+            free_p, free_r = float(model.p_z(0.0)), float(model.r_z(0.0))
+            controlled = np.clip((left[0] - free_p) / (1 - free_p), 0, 1) if free_p < 1 else 1.0
+            mean_p, mean_r = (
+                free_p + controlled * (mean_p - free_p),
+                free_r + controlled * (mean_r - free_r),
+            )
+        models.append(model)
+        parts.append(
+            (
+                arrival + np.asarray(run.times),
+                np.full(samples, i),
+                np.asarray(run.allele_frequency),
+                mean_p,
+            )
+        )
+        arrival, left, status = (
+            arrival + stage.duration,
+            (mean_p[-1], mean_r[-1]),
+            Status(int(run.status)),
+        )
+        if status != Status.OK:
+            break
+        if i + 1 < len(stages) and run.allele_frequency[-1] < FIXED_ABOVE:
+            notes.append(
+                f"the allele of stage {i + 1} ({type(model).__name__}) has not fixed when the next "
+                f"arrives: its frequency is {run.allele_frequency[-1]:.4g}, so the chain is an approximation"
+            )
+            warnings.warn(notes[-1], stacklevel=2)
+    times, which, frequency, mean_p = map(np.concatenate, zip(*parts, strict=True))
+    return Chain(times, clock, which, frequency, mean_p, tuple(models), tuple(notes), status)
+
+
+def _with_resident(model: Model, previous: Model, p: float, r: float) -> Model:
+    """The model, with its resident colony set to the population that the previous stage left."""
+    if isinstance(model, WorkerResistance):
+        fixed = colony(previous, 1.0, 1.0)
+        if abs(fixed.p - 1) > 1e-9:
+            raise InputError(
+                f"resistance follows complete control, but the stage before has p = {fixed.p:g}"
+            )
+        p, r = 1.0, float(fixed.r)
+
+    names = []
+    if isinstance(model, QueenControl):
+        names = ["p", "r"]
+    elif isinstance(model, WorkerModel):
+        end = -1 if isinstance(model, WorkerResistance) else 0
+        names = [[*model.p_z._extremes("p_z")][end], [*model.r_z._extremes("r_z")][end]]
+    model = model.replace(
+        {k: v for k, v in zip(names, (p, r), strict=False) if k in model.parameters}
+    )
+
+    resident = colony(model, 0.0, 0.0)
+    if not np.allclose([resident.p, resident.r], [p, r], rtol=1e-3, atol=1e-3):
+        raise InputError(
+            f"the resident of your own {type(model).__name__} has p = {resident.p:g} and r = "
+            f"{resident.r:g}, but the stage before leaves p = {p:g} and r = {r:g}: make them agree"
+        )
+    return model

@@ -1,0 +1,127 @@
+"""How the paper's two stories end, as codes that can be swept."""
+
+from enum import IntEnum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from qcjax.analysis.mixed import equilibria
+from qcjax.analysis.regimes import Regime, classify
+from qcjax.core.errors import InputError
+from qcjax.core.result import Result, first_status, variable
+from qcjax.core.status import Status
+from qcjax.models.alleles import QueenControl, WorkerResistance, WorkerSterility
+from qcjax.models.base import Model, require_model
+
+
+class Verdict(IntEnum):
+    """How a story of two rare mutations ends.
+
+    CONTROL_FAILS: queen control cannot invade.
+    CONTROL_MIXED: it invades, but does not fix. The second act is then not judged.
+    COERCIVE: it fixes, and then so does the workers' resistance.
+    HONEST_SIGNAL: it fixes, and resistance can neither invade nor hold if fixed.
+    RESISTANCE_MIXED: it fixes, and resistance invades but stops at a mixed state.
+    RESISTANCE_BISTABLE: it fixes, and resistance cannot invade but would hold if fixed.
+    STERILITY, NO_STERILITY, STERILITY_MIXED, STERILITY_BISTABLE: the same four for sterility.
+    NEUTRAL: a deciding margin cannot be told from zero.
+    UNKNOWN: there is no answer, and the status says why.
+    """
+
+    UNKNOWN = -1
+    CONTROL_FAILS = 0
+    CONTROL_MIXED = 1
+    COERCIVE = 2
+    HONEST_SIGNAL = 3
+    RESISTANCE_MIXED = 4
+    RESISTANCE_BISTABLE = 5
+    STERILITY = 6
+    NO_STERILITY = 7
+    STERILITY_MIXED = 8
+    STERILITY_BISTABLE = 9
+    NEUTRAL = 10
+
+
+class Story(Result):
+    """The result of `resistance_verdict` and `sterility_verdict`.
+
+    Attributes:
+        verdict: A `Verdict` code.
+        status: A `Status` code.
+    """
+
+    verdict: jax.Array = variable(codes=Verdict)
+    status: jax.Array = variable(codes=Status)
+
+
+def resistance_verdict(model: WorkerResistance, queen_dominance: Any = "dominant") -> Story:
+    """Does complete queen control evolve, and if so, is it coercion or an honest signal?
+
+    Args:
+        model: The workers' resistance. Its curves give the first act too: control takes a colony
+            from (p_z, r_z) at z = 0 to those at z = 1.
+        queen_dominance: The dominance of the allele for control.
+    """
+    _require(model, WorkerResistance)
+    before, after = ({"p": model.p_z(z), "r": model.r_z(z)} for z in (0.0, 1.0))
+    queen = QueenControl(n=1, **before, p_mut=1, r_mut=after["r"], dominance=queen_dominance)
+    endings = {
+        Regime.FIXATION: Verdict.COERCIVE,
+        Regime.LOSS: Verdict.HONEST_SIGNAL,
+        Regime.COEXISTENCE: Verdict.RESISTANCE_MIXED,
+        Regime.BISTABLE: Verdict.RESISTANCE_BISTABLE,
+    }
+    return _two_acts(queen, model, endings)
+
+
+def sterility_verdict(
+    model: WorkerSterility, p: float, r: float, queen_dominance: Any = "dominant"
+) -> Story:
+    """Does partial queen control evolve, and if so, does it lead to sterile workers?
+
+    Args:
+        model: The workers' sterility. Its curves at z = 0 are the colony under partial control,
+            the paper's p′ and r′.
+        p: The queen's share of males before any control.
+        r: The efficiency before any control.
+        queen_dominance: The dominance of the allele for control.
+    """
+    _require(model, WorkerSterility)
+    controlled = {"p_mut": model.p_z(0.0), "r_mut": model.r_z(0.0)}
+    queen = QueenControl(n=1, p=p, r=r, **controlled, dominance=queen_dominance)
+    endings = {
+        Regime.FIXATION: Verdict.STERILITY,
+        Regime.LOSS: Verdict.NO_STERILITY,
+        Regime.COEXISTENCE: Verdict.STERILITY_MIXED,
+        Regime.BISTABLE: Verdict.STERILITY_BISTABLE,
+    }
+    return _two_acts(queen, model, endings)
+
+
+def _require(model: Model, kind: type[Model]) -> None:
+    require_model(model)
+    if not isinstance(model, kind):
+        raise InputError(f"this verdict takes a {kind.__name__} model, not {type(model).__name__}")
+
+
+def _two_acts(queen: Model, workers: Model, endings: dict[Regime, Verdict]) -> Story:
+    first, second, mixed = classify(queen), classify(workers), equilibria(workers)
+    control_fixes = first.regime == Regime.FIXATION.value
+    # Both pure states can favour an allele that still stops at a hidden mixed state.
+    would_fix = control_fixes & (second.regime == Regime.FIXATION.value)
+    reply = jnp.where(would_fix & (mixed.count > 0), Regime.COEXISTENCE.value, second.regime)
+    status = first_status(
+        (second.status != Status.OK.value, second.status),
+        (first.status != Status.OK.value, first.status),
+        (would_fix & (mixed.status != Status.OK.value), mixed.status),
+    )
+    cases = [
+        (status != Status.OK.value, Verdict.UNKNOWN),
+        (first.regime == Regime.NEUTRAL.value, Verdict.NEUTRAL),
+        (first.regime == Regime.COEXISTENCE.value, Verdict.CONTROL_MIXED),
+        (~control_fixes, Verdict.CONTROL_FAILS),
+        *((reply == regime.value, verdict) for regime, verdict in endings.items()),
+        (True, Verdict.NEUTRAL),
+    ]
+    return Story(first_status(*cases), status)
