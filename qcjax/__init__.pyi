@@ -12,9 +12,9 @@ from .models.base import Model as Model
 from .models.base import Phenotype as Phenotype
 
 __version__: str
-from .dynamics.field import vector_field as vector_field
-from .dynamics.trajectory import Trajectory as Trajectory
-from .dynamics.trajectory import simulate as simulate
+from . import designs as designs
+from . import plots as plots
+from . import targets as targets
 from . import theory as theory
 from .analysis.boundaries import Boundaries as Boundaries
 from .analysis.boundaries import boundary as boundary
@@ -26,15 +26,14 @@ from .analysis.outcomes import critical_start as critical_start
 from .analysis.outcomes import outcome as outcome
 from .analysis.thresholds import Threshold as Threshold
 from .analysis.thresholds import threshold as threshold
-from . import designs as designs
-from .sweeps.exports import export as export
-from .sweeps.run import sweep as sweep
-from . import targets as targets
+from .config.objects import load_model as load_model
+from .dynamics.field import vector_field as vector_field
+from .dynamics.trajectory import Trajectory as Trajectory
+from .dynamics.trajectory import simulate as simulate
 from .fitting.bootstrap import Bootstrap as Bootstrap
 from .fitting.estimate import Fit as Fit
 from .fitting.estimate import FitWarning as FitWarning
 from .fitting.estimate import fit as fit
-from . import plots as plots
 from .stories.scenarios import Chain as Chain
 from .stories.scenarios import Stage as Stage
 from .stories.scenarios import scenario as scenario
@@ -42,3 +41,5 @@ from .stories.verdicts import Story as Story
 from .stories.verdicts import Verdict as Verdict
 from .stories.verdicts import resistance_verdict as resistance_verdict
 from .stories.verdicts import sterility_verdict as sterility_verdict
+from .sweeps.exports import export as export
+from .sweeps.run import sweep as sweep

@@ -61,8 +61,14 @@ class Curve(eqx.Module):
 
     def _extremes(self, name: str) -> dict[str, Number]:
         """Named values between which the curve stays, the last of them its value at z = 1."""
-        with jax.ensure_compile_time_eval():
-            values = jnp.broadcast_to(self(jnp.asarray(_SAMPLED_Z)), _SAMPLED_Z.shape)
+        try:
+            with jax.ensure_compile_time_eval():
+                values = jnp.broadcast_to(self(jnp.asarray(_SAMPLED_Z)), _SAMPLED_Z.shape)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{name} must work on a JAX array of z: use jax.numpy and jnp.where in place of "
+                f"NumPy, math and if. It failed with: {str(error).splitlines()[0]}"
+            ) from error
         if not checks.is_traced(values):
             values = np.asarray(values)  # type: ignore[assignment]
         return {f"{name} at some z": values, f"{name} at z = 1": values[-1]}
@@ -133,7 +139,7 @@ class Points(_FromLists):
 
     def __call__(self, z: Number) -> Number:
         z = _as_z(z)
-        value = jnp.nan
+        value: Number = jnp.nan
         for i, (left, right) in enumerate(itertools.pairwise(self.z)):
             weight = (z - left) / (right - left)
             piece = self.values[i] * (1 - weight) + self.values[i + 1] * weight

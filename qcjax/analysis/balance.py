@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 
 from qcjax.analysis.margins import (
-    rounding_per_term,
     Margin,
     mutant_value,
     neutral_value,
+    rounding_per_term,
     transmission_gain,
 )
+from qcjax.core.algebra import dot
 from qcjax.core.checks import Number
-from qcjax.models.base import Model, compiled, is_valid
+from qcjax.models.base import Genotypes, Model, compiled, is_valid
 from qcjax.models.brood import Colony, colony
 from qcjax.models.mating import binomial
 from qcjax.models.table import tabulate
@@ -55,18 +56,16 @@ class Balance(NamedTuple):
 
     def pressure(self, log_odds: Number) -> Margin:
         """How fast the drones' log-odds would rise, times the mean efficiency."""
-        rest = self._rest(log_odds)
-        means = _Columns(*(rest.by_queen @ rest.gynes))
-        value = mutant_value(rest.resident, rest.gynes[1] / 2 + rest.gynes[2], rest.rare)
-        scale = (2 + rest.resident.p) / (rest.rare * (1 - rest.rare))
+        resident, rare, gynes, means = self._rest(log_odds)
+        value = mutant_value(resident, gynes.Aa / 2 + gynes.aa, rare)
+        scale = (2 + resident.p) / (rare * (1 - rare))
         change = (means.extra_value - value * means.extra_efficiency) * scale
         size = (means.size_of_value + value * means.size_of_efficiency) * scale
         return Margin(jnp.where(log_odds > 0, -change, change), rounding_per_term() * size)
 
     def state(self, log_odds: Number) -> RestingState:
-        rest = self._rest(log_odds)
-        means = _Columns(*(rest.by_queen @ rest.gynes))
-        frequency = (rest.gynes[1] + 2 * rest.gynes[2] + rest.rare) / 3
+        _, rare, gynes, means = self._rest(log_odds)
+        frequency = (gynes.Aa + 2 * gynes.aa + rare) / 3
         return RestingState(
             jnp.where(log_odds > 0, 1 - frequency, frequency),
             means.p,
@@ -84,14 +83,15 @@ class Balance(NamedTuple):
         slope, which stays accurate next to a pure state where the determinant itself does not.
         """
         rest = self._rest(log_odds)
+        table = jnp.where(log_odds > 0, *self.tables[::-1])
 
         def next_shares(shares: jax.Array) -> jax.Array:
             heterozygous, homozygous, drones = shares
             gynes = jnp.stack([1 - heterozygous - homozygous, heterozygous, homozygous])
-            brood = _by_queen(rest.table[:4], drones) @ gynes
+            brood = _by_queen(table[:4], drones) @ gynes
             return brood[1:] / jnp.sum(brood[:3])
 
-        decay = jnp.eye(3) - jax.jacfwd(next_shares)(jnp.append(rest.gynes[1:], rest.rare))
+        decay = jnp.eye(3) - jax.jacfwd(next_shares)(jnp.stack([*rest.gynes[1:], rest.rare]))
         trace = jnp.trace(decay)
         minors = (trace**2 - jnp.sum(decay * decay.T)) / 2
         determinant = decay[0] @ jnp.cross(decay[1], decay[2])
@@ -100,21 +100,20 @@ class Balance(NamedTuple):
 
     def _rest(self, log_odds: Number) -> "_Rest":
         swapped = log_odds > 0
-        table, resident = jax.tree.map(
-            lambda own, other: jnp.where(swapped, other, own),
-            *zip(self.tables, self.residents, strict=True),
-        )
         rare = jax.nn.sigmoid(jnp.where(swapped, -log_odds, log_odds))
-        by_queen = _by_queen(table, rare)
-        return _Rest(table, resident, rare, by_queen, _perron_vector(by_queen[:3]))
+        # Choosing after the sums keeps the tables common to a batch of positions.
+        sides = zip((_by_queen(table, rare) for table in self.tables), self.residents, strict=True)
+        by_queen, resident = jax.tree.map(lambda own, other: jnp.where(swapped, other, own), *sides)
+        gynes = _perron_vector(by_queen[:3])
+        means = _Columns(*(dot(column, gynes) for column in by_queen))
+        return _Rest(resident, rare, gynes, means)
 
 
 class _Rest(NamedTuple):
-    table: jax.Array
     resident: Colony
     rare: Number
-    by_queen: jax.Array
-    gynes: jax.Array
+    gynes: Genotypes
+    means: _Columns
 
 
 @compiled
@@ -147,7 +146,7 @@ def _by_queen(table: jax.Array, drones: Number) -> jax.Array:
     return table @ binomial(table.shape[-1] - 1, 1 - drones, drones)
 
 
-def _perron_vector(matrix: jax.Array) -> jax.Array:
+def _perron_vector(matrix: jax.Array) -> Genotypes:
     """The leading eigenvector of the tridiagonal matrix of gynes by queens, to relative accuracy.
 
     With the eigenvalue written as μ plus the larger corner of the matrix, its equation is
@@ -170,7 +169,8 @@ def _perron_vector(matrix: jax.Array) -> jax.Array:
     excess = jax.lax.fori_loop(0, PERRON_ITERATIONS, improve, lower)
     resident = matrix[0, 1] / jnp.where(first_is_larger, excess, excess + gap)
     mutant = matrix[2, 1] / jnp.where(first_is_larger, excess + gap, excess)
-    return jnp.stack([resident, jnp.ones_like(excess), mutant]) / (resident + 1 + mutant)
+    heterozygous = 1 / (resident + 1 + mutant)
+    return Genotypes(resident * heterozygous, heterozygous, mutant * heterozygous)
 
 
 def _positive_root(a: Number, b: Number, c: Number) -> Number:

@@ -1,6 +1,7 @@
 """Curves in a plane of two parameters, and branches of equilibria along one."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -107,7 +108,9 @@ def boundary(
     for criterion in criteria:
         name = criterion if isinstance(criterion, str) else getattr(criterion, "__name__", "custom")
         equations = plane.fold() if criterion == "fold" else plane.margins([criterion])
-        for path in trace_all(equations, resolution):
+        with checks.tracing_users_code():
+            paths = trace_all(equations, resolution)
+        for path in paths:
             points = path.points[:, :2]
             # Where the alleles are the same, every frequency is a fold at a single point.
             if np.ptp(points, axis=0).max() > 1e-6:
@@ -184,7 +187,7 @@ def _crossings(plane: _Box, invasion: np.ndarray) -> list[np.ndarray]:
     found = []
     if len(signed) and 0 < signed[0] <= 2:
         found.append(invasion[0])
-    for before, after in zip(signed[:-1], signed[1:], strict=True):
+    for before, after in itertools.pairwise(signed):
         if signs[before] != signs[after]:
             found.append(both.correct((invasion[before] + invasion[after]) / 2))
     if len(signed) and 0 < len(signs) - 1 - signed[-1] <= 2:

@@ -111,9 +111,9 @@ def _trace(equations: Equations, seed: np.ndarray, orientation: float) -> Path:
         room, wall = _room_to_wall(here, heading)
         if room < CONVERGED:
             return Path(np.array(points), Status.OK)
-        if len(points) > 3 and (seed - here) @ heading > LEAST_COSINE * _length(seed - here):
-            if _length(seed - here) <= length:
-                return Path(np.array([*points, seed]), Status.OK)
+        to_seed = _length(seed - here)
+        if len(points) > 3 and to_seed <= length and (seed - here) @ heading > 0.99 * to_seed:
+            return Path(np.array([*points, seed]), Status.OK)
 
         step = min(length, room)
         guess = np.clip(here + step * heading, 0.0, 1.0)

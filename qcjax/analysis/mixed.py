@@ -52,8 +52,8 @@ class Roots(NamedTuple):
 def equilibria(model: Model) -> Equilibria:
     """Find every equilibrium at which both alleles are present, and whether it is stable.
 
-    This includes pairs that the pure states give no hint of, and equilibria as near as 1e-12 to a
-    pure state. The values are differentiable in the model's parameters.
+    This includes pairs that the pure states give no hint of, and equilibria very near a pure
+    state. The values are differentiable in the model's parameters.
 
     Returns:
         An `Equilibria`.
@@ -69,7 +69,7 @@ def _equilibria(balance: Balance) -> Equilibria:
     states = jax.vmap(balance.state)(roots.log_odds)
     stable = jax.vmap(jax.lax.stop_gradient(balance).is_stable)(roots.log_odds)
     return Equilibria(
-        *(jnp.where(roots.found, values, jnp.nan) for values in states),
+        **{name: jnp.where(roots.found, v, jnp.nan) for name, v in states._asdict().items()},
         stable=stable & roots.found,
         count=jnp.sum(roots.found, dtype=jnp.int8),
         status=roots.status,

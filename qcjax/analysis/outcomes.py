@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qcjax.analysis.balance import balance_of, RestingState
+from qcjax.analysis.balance import RestingState, balance_of
 from qcjax.analysis.mixed import ROOM, find_roots
 from qcjax.analysis.roots import Bracket, implicit_root, refine
 from qcjax.analysis.thresholds import Threshold, finished_threshold
@@ -115,7 +115,7 @@ def _outcome(model: Model, start: Start) -> Outcome:
     state = jax.tree.map(choose, pure[0], balance.state(roots.log_odds[target]), pure[1])
     ending = choose(Ending.LOST.value, Ending.MIXED.value, Ending.FIXED.value)
     return Outcome(
-        *(nan_unless(good, value) for value in state),
+        **{name: nan_unless(good, value) for name, value in state._asdict().items()},
         ending=jnp.where(good, ending, Ending.UNKNOWN.value).astype(jnp.int8),
         status=status,
     )

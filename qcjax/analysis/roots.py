@@ -38,7 +38,7 @@ def sign_changes(xs: jax.Array, values: jax.Array, room: int) -> tuple[Bracket, 
         return (last, brackets, jnp.where(changes, count + 1, count)), None
 
     nothing = Bracket(*[jnp.full(room, jnp.nan)] * 4)
-    first = ((xs[0], values[0]), nothing, 0)
+    first: Any = ((xs[0], values[0]), nothing, 0)
     (_, brackets, count), _ = jax.lax.scan(visit, first, (xs[1:], values[1:]))
     return brackets, count
 

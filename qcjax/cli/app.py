@@ -1,4 +1,4 @@
-"""The commands and their flags. Their work is imported only when it is needed, as JAX is slow to."""
+"""The commands and their flags. Each imports its work when called, as JAX is slow to load."""
 
 import os
 import sys

@@ -61,7 +61,8 @@ def _requirement(model: qc.Model, criterion: str) -> str:
     several = " There are further thresholds above it." if status == qc.Status.SEVERAL_ROOTS else ""
     return (
         f"it needs the efficiency {name} {'below' if favoured_below else 'above'} {value:.6g} "
-        f"({value / baseline - 1:+.2%} on {names.baseline}); it has {model.parameters[name]:.6g}.{several}"
+        f"({value / baseline - 1:+.2%} on {names.baseline}); "
+        f"it has {model.parameters[name]:.6g}.{several}"
     )
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ def run(path: Path, out: Path | None, overwrite: bool, data: Path | None) -> Non
         print(text, flush=True)
 
     targets = build_targets(section.targets, path.parent, data, say)
-    limits = {"bounds": dotted(section.bounds), "shapes": section.shapes}
+    limits: dict[str, Any] = {"bounds": dotted(section.bounds), "shapes": section.shapes}
     # The fit prints its own warnings.
     with within("fit"), warnings.catch_warnings(action="ignore", category=qc.FitWarning):
         fitted = qc.fit(model, section.free, targets, **limits, **section.given("starts", "seed"))

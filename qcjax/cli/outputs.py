@@ -52,7 +52,7 @@ class Outputs:
             figure.savefig(path, format="png", dpi=150)
 
     def finish(self) -> None:
-        """Remove what an overwritten run left that this one has not replaced, and say what is new."""
+        """Remove an overwritten run's other files, and say what is new."""
         for name in {*self.names} - {*self.written}:
             (self.folder / name).unlink(missing_ok=True)
         if self.written:

@@ -82,7 +82,7 @@ def _dots(ax: Axes, panel: xr.DataArray, joined: bool) -> None:
     """One dimension: a line along an axis, or listed points against their first two settings."""
     panel = thinned(panel, MOST_DOTS) if joined else panel[:MOST_DOTS].compute()
     settings = [str(name) for name, values in panel.coords.items() if values.ndim] or [
-        panel.dims[0]
+        str(panel.dims[0])
     ]
     x, values, words = panel[settings[0]].to_numpy(), panel.to_numpy(), code_names(panel.attrs)
     set_axis(ax, "x", settings[0], x.astype(float))

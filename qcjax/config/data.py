@@ -89,7 +89,7 @@ def read_data(
         for name in quantities
         if name in mapped or name not in taken
     }
-    keys = {f"group_by {name}": Request((name,), holds="text") for name in source.group_by}
+    keys = {f"{name} (to group by)": Request((name,), holds="text") for name in source.group_by}
 
     with within(f"{where}.file" if data is None else "--data"):
         dialect = Dialect(source.sheet, source.encoding, source.decimal, source.missing)

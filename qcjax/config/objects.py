@@ -2,11 +2,13 @@
 
 import contextlib
 import inspect
+import os
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from qcjax import curves
-from qcjax.config.schema import Range, Table, parse
+from qcjax.config.schema import Range, Table, load, parse
 from qcjax.core.describe import kind_of
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.models.alleles import QueenControl, WorkerPolicing, WorkerResistance, WorkerSterility
@@ -46,7 +48,7 @@ def choose(kinds: Mapping[str, Any], table: Any, where: str) -> tuple[Any, Table
         raise InputError(
             f"{where}.kind is missing among {', '.join(table)}. Choose from: {', '.join(kinds)}"
         )
-    kind = str(arguments.pop("kind"))
+    kind = str(arguments.pop("kind")).lower()
     if kind not in kinds:
         raise InputError(f"{where}: {unknown_name('kind', kind, kinds)}")
     return kinds[kind], arguments
@@ -81,6 +83,11 @@ def build_model(table: Table | None, where: str = "model") -> Model:
             *choose(CURVES, arguments[name], f"{where}.{name}"), f"{where}.{name}"
         )
     return construct(cls, arguments, where)
+
+
+def load_model(source: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
+    """The model in a config file, such as the model.toml of a fit, or in a [model] table."""
+    return build_model(dict(source) if isinstance(source, Mapping) else load(Path(source)).model)
 
 
 def values_of(entry: Any, where: str) -> Any:

@@ -41,13 +41,13 @@ class Section(pydantic.BaseModel):
         return table
 
     def given(self, *names: str) -> Table:
-        """Those of these keys that the config sets, so that the rest keep the library's defaults."""
+        """Those of these keys that are set, so that the rest keep the library's defaults."""
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
 class Range(Section):
-    first: float = Field(alias="from")
-    last: float = Field(alias="to")
+    first: float = Field(alias="from", allow_inf_nan=False)
+    last: float = Field(alias="to", allow_inf_nan=False)
     count: Whole = Field(ge=1, le=MOST_VALUES)
     spacing: Literal["linear", "log"] = "linear"
 
@@ -107,7 +107,7 @@ class Bifurcation(Section):
 class Boundary(Section):
     box: Table | None = None
     criteria: Names | None = None
-    resolution: Whole | None = Field(None, le=256)
+    resolution: Whole | None = Field(default=None, le=256)
     bifurcation: Bifurcation | None = None
 
 
@@ -137,7 +137,7 @@ class Fit(Section):
     shapes: Table = {}
     starts: Whole | None = None
     seed: Whole = 0
-    bootstrap: Whole = Field(1000, ge=0)
+    bootstrap: Whole = Field(default=1000, ge=0)
 
 
 class Config(Section):
@@ -152,7 +152,7 @@ class Config(Section):
 
 def load(path: Path) -> Config:
     try:
-        table = tomllib.loads(decode(read_bytes(path, MOST_BYTES), path))
+        table = tomllib.loads(decode(read_bytes(path, MOST_BYTES), path).replace("\xa0", " "))
     except tomllib.TOMLDecodeError as error:
         hint = (
             ". Write a Windows path in single quotes"
@@ -186,7 +186,7 @@ def parse(schema: type[Schema], table: Any, where: str) -> Schema:
 
 def dotted(table: Mapping[str, Any], leaf_keys: tuple[str, ...] = (), prefix: str = "") -> Table:
     """Undo TOML's reading of an unquoted r_z.end as a table r_z that has the key end."""
-    flat = {}
+    flat: Table = {}
     for key, value in table.items():
         if isinstance(value, Mapping) and value and not value.keys() & set(leaf_keys):
             flat |= dotted(value, leaf_keys, f"{prefix}{key}.")

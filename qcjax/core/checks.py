@@ -1,9 +1,10 @@
 """Input checks that raise when a value is known, and become a status when it is traced."""
 
+import contextlib
 import functools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -14,6 +15,9 @@ from qcjax.core.errors import InputError
 
 # A Python or NumPy number, a JAX array or a tracer. The mathematics is written once for them all.
 Number: TypeAlias = Any
+
+
+FRACTION = "between 0 and 1"
 
 
 class Rule(NamedTuple):
@@ -30,10 +34,7 @@ def is_traced(value: Any) -> bool:
 
 
 def fraction(name: str, value: Number) -> Rule:
-    expected = "between 0 and 1"
-    if not is_traced(value) and np.any((value > 2) & (value <= 100)):
-        expected += " (a fraction, not a percentage)"
-    return Rule(name, value, (value >= 0) & (value <= 1), expected)
+    return Rule(name, value, (value >= 0) & (value <= 1), FRACTION)
 
 
 def positive(name: str, value: Number) -> Rule:
@@ -47,9 +48,15 @@ def finite(name: str, value: Number) -> Rule:
 def enforce(rules: Iterable[Rule]) -> None:
     """Raise for the first broken rule whose value is known."""
     for name, value, holds, expected in rules:
-        if not is_traced(holds) and not np.all(holds):
-            values, fine = np.broadcast_arrays(value, holds)
-            raise InputError(f"{name} is {values[~fine][0]:.15g}, but must be {expected}")
+        if holds is True or holds is np.True_ or is_traced((value, holds)) or np.all(holds):
+            continue
+        values, fine = np.broadcast_arrays(value, holds)
+        raise broken(name, values[~fine][0], expected)
+
+
+def broken(name: str, value: float, expected: str, place: str = "") -> InputError:
+    hint = " (a fraction, not a percentage)" if expected == FRACTION and 2 < value <= 100 else ""
+    return InputError(f"{name} is {value:.15g}{place}, but must be {expected}{hint}")
 
 
 def all_hold(rules: Iterable[Rule]) -> jax.Array:
@@ -113,6 +120,18 @@ def interval_rules(name: str, low: Number, high: Number) -> list[Rule]:
         finite(f"the high end of {name}", high),
         Rule(f"the high end of {name}", high, high > low, "above its low end"),
     ]
+
+
+@contextlib.contextmanager
+def tracing_users_code() -> Iterator[None]:
+    """Turn JAX's complaints about code that it cannot trace into advice."""
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "your own function or curve must work under jax.jit: use jax.numpy and jnp.where in "
+            f"place of NumPy, math, float() and if. JAX says: {str(error).splitlines()[0]}"
+        ) from error
 
 
 def rounding_unit() -> float:

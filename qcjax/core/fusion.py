@@ -18,17 +18,27 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Literal, Var, subjaxprs
 
 Returned = TypeVar("Returned")
 
 # A kernel is not worth building for fewer operations than this.
 SHORTEST_RUN = 12
 # XLA splits a body of over 2,000 operations into functions that repeat one another's work, and
-# the time to compile grows exponentially with the excess.
-LONGEST_RUN = 2100
+# the time to compile grows exponentially with the excess. A small excess costs nothing, and lets a
+# whole step with two mates be one kernel.
+LONGEST_RUN = 2200
 # LLVM does not vectorise a loop over more than 250 arrays, and each slot is read and written.
 MOST_SLOTS = 120
+
+# Not pow or exp: a call to one of those would stop the whole kernel from being vectorised.
+# fmt: off
+ARITHMETIC = frozenset({
+    "abs", "add", "and", "broadcast_in_dim", "convert_element_type", "div", "eq", "floor", "ge",
+    "gt", "integer_pow", "is_finite", "jit", "le", "lt", "max", "min", "mul", "ne", "neg", "not",
+    "or", "reduce_and", "reduce_max", "reduce_or", "select_n", "sqrt", "sub",
+})
+# fmt: on
 
 
 class _Run(NamedTuple):
@@ -57,6 +67,21 @@ def fuse(function: Callable[..., Returned], *args: Any) -> Returned:
             _evaluate(run.equations, values)
     results = [_read(values, atom) for atom in jaxpr.outvars]
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def equations_in(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """Every equation, those inside calls and loops included."""
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from equations_in(inner)
+
+
+def is_one_kernel(jaxpr: Any) -> bool:
+    """Whether a function is nothing but a kernel's worth of arithmetic on scalars."""
+    equations = list(equations_in(jaxpr))
+    plain = all(_is_scalar(eqn) and eqn.primitive.name in ARITHMETIC for eqn in equations)
+    slots = len(jaxpr.constvars) + len(jaxpr.invars) + len(jaxpr.outvars)
+    return plain and len(equations) < LONGEST_RUN and slots < MOST_SLOTS
 
 
 def _needed(equations: Sequence[JaxprEqn], results: Iterable[Any]) -> list[JaxprEqn]:
@@ -113,7 +138,7 @@ def _longest_run(equations: list[JaxprEqn], first: int, last_use: dict[Var, int]
 def _evaluate_as_kernel(run: _Run, values: dict[Var, Any]) -> None:
     inputs, outputs = run.inputs, run.outputs
     # A reduction returns the types that it takes, so pair inputs with outputs of the same type.
-    slots: list[tuple[Any, Any, Any]] = []
+    slots: list[tuple[Any, ...]] = []
     for dtype in dict.fromkeys(_dtype(var) for var in inputs + outputs):
         sides = ([var for var in side if _dtype(var) == dtype] for side in (inputs, outputs))
         slots += [(dtype, *pair) for pair in itertools.zip_longest(*sides)]

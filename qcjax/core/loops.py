@@ -78,13 +78,16 @@ def _march_jvp(loop: March, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         return tuple(zip(start, slopes, strict=True))
 
     def step(*pairs: tuple) -> tuple:
-        return jax.jvp(loop.step, *zip(*pairs, strict=True))
+        values, slopes = zip(*pairs, strict=True)
+        return jax.jvp(loop.step, values, slopes)
 
     def under_way(*pairs: tuple) -> jax.Array:
         return loop.under_way(*(value for value, _ in pairs))
 
     with_slope = March(begin, step, under_way)
-    carries, slopes = jax.vmap(lambda row: march(with_slope, (leaves, row)))(jnp.eye(len(change)))
+    carries, slopes = jax.lax.map(
+        lambda row: march(with_slope, (leaves, row)), jnp.eye(len(change))
+    )
     return (
         jax.tree.map(lambda copies: copies[0], carries),
         jax.tree.map(lambda slope: jnp.tensordot(change, slope, axes=1), slopes),

@@ -62,7 +62,7 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         args: Any,
         solver_state: None,
         made_jump: Any,
-    ) -> tuple[Any, Any, dict[str, Any], None, diffrax.RESULTS]:
+    ) -> tuple[Any, Any, dict[str, Any], None, Any]:
         h = terms.contr(t0, t1)
         field, solve = args.linearise(y0, 1 / GAMMA, h)
         slopes = [solve(field)]

@@ -60,10 +60,10 @@ def initial_state(model: Model, system: BroodSystem, start: Start) -> State:
         for group, (mates, share) in enumerate(mating_groups(model.n)):
             mutant_mates = jnp.where(m >= mates, 1.0, m / mates)
             row = colony(model, g / 2, mutant_mates)
-            colonies = tuple(
+            colonies = [
                 jnp.zeros((3, size + 1)).at[g, m].set(float(i == group))
                 for i, size in enumerate(system.group_mates)
-            )
+            ]
             pure = State(tuple(row.brood), (g + mutant_mates) / 3, row.p, colonies)
             weight = frequency * per_colony * share
             parts.append(jax.tree.map(lambda value, weight=weight: weight * value, pure))

@@ -23,8 +23,9 @@ from qcjax.models.brood import Brood
 from qcjax.models.mating import binomial, mating_groups
 from qcjax.models.table import tabulate
 
-# Up to this many mates, sums over them are unrolled into the step's kernel.
-UNROLLED_MATES = 6
+# Up to these many mates, the sums over them, and then just the powers of the drones' shares, are
+# unrolled into the step's kernels. That runs faster but compiles more slowly.
+UNROLLED_MATES, UNROLLED_POWERS = 5, 24
 
 
 class State(NamedTuple):
@@ -40,7 +41,7 @@ class State(NamedTuple):
     brood: tuple[Number, ...]
     allele_frequency: Number
     mean_p: Number
-    colonies: tuple[jax.Array, ...] = ()
+    colonies: list[jax.Array]
 
 
 class BroodSystem(eqx.Module):
@@ -117,7 +118,7 @@ class BroodSystem(eqx.Module):
         speed = self.generations_per_time(state)
 
         # J is −1 on its diagonal, plus a column for each part of the brood. A gyne brings the
-        # births of her own kind, and dilutes all the shares; on the paper's clock she also raises φ.
+        # births of her own kind, and dilutes all shares; on the paper's clock she raises φ too.
         diluted = jax.tree.map(lambda mean, slope: mean + drones * slope, births, slope)
         if self.clock_exponent is not None:
             diluted = jax.tree.map(lambda a, b: a - self.clock_exponent * b, diluted, change)
@@ -146,7 +147,7 @@ class BroodSystem(eqx.Module):
                 tuple(column[g] for column in brood),
                 allele_frequency=from_mates + g / 3,
                 mean_p=p[g],
-                colonies=tuple(jnp.outer(jnp.eye(3)[g], chance) for chance in chances),
+                colonies=[jnp.outer(jnp.eye(3)[g], chance) for chance in chances],
             )
             for g in range(3)
         ]
@@ -187,14 +188,17 @@ def _entries(table: jax.Array) -> list[list[dict[int, Number]]]:
 
 
 def _average_over_mates(columns: list[Any], resident: Number, mutant: Number) -> list[list[Number]]:
-    if isinstance(columns[0], jax.Array):
-        chances = binomial(columns[0].shape[-1] - 1, resident, mutant)
-        return [list(column @ chances) for column in columns]
     mates = len(columns[-1][0]) - 1
-    weights = [resident**mates]
-    weights += [mutant**m * resident ** (mates - m) for m in range(1, mates)] + [mutant**mates]
+    if mates > UNROLLED_POWERS:
+        chances = binomial(mates, resident, mutant)
+        return [list(column @ chances) for column in columns]
+    powers = [resident**mates]
+    powers += [mutant**m * resident ** (mates - m) for m in range(1, mates)] + [mutant**mates]
+    if mates > UNROLLED_MATES:
+        chances = jnp.stack([power * float(math.comb(mates, m)) for m, power in enumerate(powers)])
+        return [list(column @ chances) for column in columns]
     return [
-        [total(weights[m] * entry for m, entry in row.items()) if row else 0.0 for row in column]
+        [total(powers[m] * entry for m, entry in row.items()) if row else 0.0 for row in column]
         for column in columns
     ]
 

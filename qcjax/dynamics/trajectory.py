@@ -133,10 +133,12 @@ def integrate(
     valid = is_valid(model) & checks.all_hold(_rules(model, times, start, clock, tolerance))
     # An invalid point gets no steps, so that it cannot hold up its batch.
     allowance = jnp.where(valid, float(max_steps), 0.0)
-    varying, fixed = eqx.partition((model, times, start, tolerance, allowance), eqx.is_array)
+    varying, fixed = eqx.partition(
+        (model, times, start, tolerance, allowance, clock, colonies), eqx.is_array
+    )
 
     def begin(varying: Any) -> tuple[Control, Stop, Progress]:
-        return begin_integration(*eqx.combine(varying, fixed), clock, colonies)
+        return begin_integration(*eqx.combine(varying, fixed))
 
     progress = march(March(begin, attempt_step, under_way), varying)
     final = jax.tree.map(lambda leaf: leaf[-1], progress)

@@ -27,7 +27,8 @@ class Bootstrap:
     Attributes:
         model: The fitted model.
         estimates: Each parameter's value in every replicate that converged.
-        failed: How many replicates did not converge. They are left out of everything here.
+        failed: How many replicates did not converge. The bands leave them out, and their regime
+            is UNKNOWN.
         undetermined: Parameters about which the data say nothing. The replicates spread them over
             an arbitrary range, so the bands and shares that depend on them are only a guess.
     """
@@ -59,8 +60,8 @@ class Bootstrap:
     def regime_shares(self, n: float | None = None) -> dict[str, float]:
         """The share of replicates in each regime, at the model's n or at another."""
         regimes = self._each(lambda model: classify(at_n(model, own_n(n))).regime)
-        known = (regime for regime in Regime if regime is not Regime.UNKNOWN)
-        return {regime.name: float(np.mean(regimes == regime.value)) for regime in known}
+        regimes = np.append(regimes, np.full(self.failed, Regime.UNKNOWN.value))
+        return {regime.name: float(np.mean(regimes == regime.value)) for regime in Regime}
 
     def _each(self, function: Callable[[Model], Any]) -> np.ndarray:
         own = {k: values for k, values in self.estimates.items() if k in self.model.parameters}

@@ -34,7 +34,8 @@ class Colonies(Data):
         males: The number of males whose mother was identified.
         queen_sons: How many of them were the queen's.
         worker_sons: How many of them were workers'.
-        output: The colony's production of sexuals, in any unit. Its mean is `output.scale` · r_z.
+        output: The colony's production of sexuals, in any unit. It is expected in proportion to
+            r_z, with the mean `output.mean` over these colonies.
         colony_size: For `per_worker`, the number of workers, if more than were examined.
         per_worker: Whether to expect output in proportion to the number of workers.
         output_type: "counts" (negative binomial), "poisson", or "continuous" (gamma). By default
@@ -128,26 +129,34 @@ class Colonies(Data):
         if self.males is not None and self.overdispersed:
             extras.append(Extra("males.correlation", 0.05, 1e-9, 0.999))
         if self.output is not None:
-            scale = np.nanmean(self.output / self.exposure) / float(np.mean(model.r_z(self.z)))
-            extras.append(Extra("output.scale", scale, 0.0, np.inf))
+            extras.append(
+                Extra("output.mean", np.nanmean(self.output / self.exposure), 0.0, np.inf)
+            )
             if self.output_type == "counts":
                 extras.append(Extra("output.dispersion", 0.2, 1e-9, np.inf))
             if self.output_type == "continuous":
                 extras.append(Extra("output.variation", 0.3, 1e-4, np.inf))
         return extras
 
+    def output_unit(self, model: Any, extras: Extras) -> Number:
+        """The output at r = 1. Fitted directly, it would form a curved ridge with r_z."""
+        measured = jnp.isfinite(self.output)  # type: ignore[arg-type]
+        return extras["output.mean"] / jnp.mean(
+            model.r_z(self.z) * jnp.ones_like(self.z), where=measured
+        )
+
     def sample(self) -> np.ndarray:
         return np.ones(len(self.z))
 
     def cost(self, model: Any, extras: Extras, sample: Number) -> Number:
-        fit = 0.0
+        fit: Number = 0.0
         if self.males is not None:
             correlation = extras.get("males.correlation")
             fit += likelihoods.binomial(self.queen_sons, self.males, model.p_z(self.z), correlation)
         if self.output is not None:
             measured = ~jnp.isnan(self.output)
             output = jnp.where(measured, self.output, 1.0)
-            mean = extras["output.scale"] * self.exposure * model.r_z(self.z)
+            mean = self.output_unit(model, extras) * self.exposure * model.r_z(self.z)
             if self.output_type == "counts":
                 terms = likelihoods.negative_binomial(output, mean, extras["output.dispersion"])
             elif self.output_type == "poisson":

@@ -33,7 +33,7 @@ class Fit:
     Attributes:
         model: The fitted model.
         estimates: The value of each free parameter, and of those that the data bring with them,
-            such as `output.scale`.
+            such as `output.mean`.
         intervals: Each one's 95% profile-likelihood interval (low, high). NaN without data.
         log_likelihood: Its highest value. NaN without data.
         aic: Akaike's criterion. Among fits to the same data, lower is better.
@@ -163,7 +163,7 @@ def _result(problem: Problem, best: Minima, intervals: Profile | None) -> Fit:
     settled = bool(best.converged) and (intervals is None or intervals.better is None)
 
     ends = np.full((2, len(names)), np.nan) if intervals is None else intervals.ends
-    undetermined = np.zeros(len(names), bool)
+    undetermined: Any = np.zeros(len(names), bool)
     notes = [
         f"no model was found in which {target}, together with the other targets" for target in unmet
     ]

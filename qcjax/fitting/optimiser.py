@@ -29,7 +29,7 @@ _adam_start = jax.jit(jax.vmap(_ADAM.init))
 @jax.jit
 def _adam_update(slopes: np.ndarray, state: Any) -> tuple[jax.Array, Any]:
     with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer powers.
-        return jax.vmap(_ADAM.update)(slopes, state)  # type: ignore[return-value]
+        return jax.vmap(_ADAM.update)(slopes, state)
 
 
 class Minima(NamedTuple):
@@ -213,7 +213,7 @@ class _Newton:
     def _step(
         self, lanes: np.ndarray, slope: np.ndarray, curvature: np.ndarray, damping: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The minimum of the damped quadratic model within the polytope, and the fall it expects."""
+        """The damped quadratic model's minimum in the polytope, and the fall that it expects."""
         points, sizes, polytope = self.points[lanes], self._sizes(lanes), self.polytope
         pressed = ((points <= polytope.low) & (slope > 0)) | (
             (points >= polytope.high) & (slope < 0)

@@ -9,7 +9,7 @@ SLACK = 1e-12
 
 
 class Polytope(NamedTuple):
-    """The points x with low ≤ x ≤ high and rows · x ≤ limits. `scale` is each one's typical size."""
+    """The points x with low ≤ x ≤ high and rows · x ≤ limits. `scale` gives typical sizes."""
 
     low: np.ndarray
     high: np.ndarray

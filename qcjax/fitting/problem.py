@@ -34,7 +34,7 @@ class Values(NamedTuple):
 
 
 class Objective(eqx.Module):
-    """The cost and the constraints at a point. Its numbers are data, so like fits share a compilation."""
+    """The cost and the constraints at a point. Fits of one structure share its compilation."""
 
     model: Model
     targets: tuple[Target, ...]
@@ -53,7 +53,9 @@ class Objective(eqx.Module):
     def parts(self, point: Number, samples: Samples) -> tuple[Number, list[Number], list[Number]]:
         """The cost, the equalities and the inequalities."""
         model, extras = self.split(point)
-        cost, equalities, inequalities = 0.0 if samples else self._distance(model, point), [], []
+        cost = 0.0 if samples else self._distance(model, point)
+        equalities: list[Number] = []
+        inequalities: list[Number] = []
         remaining = iter(samples)
         for target, own in zip(self.targets, extras, strict=True):
             if isinstance(target, Data):
@@ -65,7 +67,7 @@ class Objective(eqx.Module):
 
     def _distance(self, model: Model, point: Number) -> Number:
         """How far the curves, and any other parameters, are from where they began."""
-        z, distance = jnp.linspace(0.0, 1.0, 41), 0.0
+        z, distance = jnp.linspace(0.0, 1.0, 41), jnp.zeros(())
         for name, original in curves_of(self.model).items():
             unit = original(0.0) if name == "r_z" else 1.0
             distance += jnp.mean(((getattr(model, name)(z) - original(z)) / unit) ** 2)

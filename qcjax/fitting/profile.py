@@ -1,6 +1,6 @@
 """Profile-likelihood intervals: how far each parameter can go, with all the others refitted."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -37,7 +37,7 @@ def profile(problem: Problem, estimate: np.ndarray, cost: float) -> Profile:
     limits = np.ravel(polytope.extent())  # type: ignore[arg-type]
     room, others = abs(limits - estimate[parameter]), ~np.eye(size, dtype=bool)[parameter]
     inside_points = np.tile(estimate, (2 * size, 1))
-    best = [cost - 1e-3, None]
+    best: list[Any] = [cost - 1e-3, None]
 
     def score_at(lanes: np.ndarray, distance: np.ndarray, starts: np.ndarray) -> tuple:
         values = estimate[parameter[lanes]] + sign[lanes] * distance
@@ -76,7 +76,7 @@ def profile(problem: Problem, estimate: np.ndarray, cost: float) -> Profile:
     if len(wide):
         halfway = (estimate + inside_points[wide]) / 2
         flat[wide] = score_at(wide, distance[wide] / 2, halfway)[0] < 0.01
-    return Profile(*(array.reshape(2, size) for array in (ends, open_ended, flat)), best[1])  # type: ignore[call-arg,arg-type]
+    return Profile(ends.reshape(2, -1), open_ended.reshape(2, -1), flat.reshape(2, -1), best[1])
 
 
 def _next_distance(inside: np.ndarray, outside: np.ndarray, bisect: bool) -> np.ndarray:

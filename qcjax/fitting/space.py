@@ -132,7 +132,7 @@ def _natural_range(model: Model, name: str) -> tuple[float, float]:
 
 def _pinned(model: Model) -> dict[str, str]:
     """The parameters that the model fixes, and why."""
-    pinned = {}
+    pinned: dict[str, str] = {}
     for name, curve in curves_of(model).items():
         if isinstance(curve, Points):
             ends = (f"{name}.z.0", f"{name}.z.{len(curve.z) - 1}")

@@ -22,7 +22,7 @@ from qcjax.models.base import Model
 
 ASSUMPTIONS = (
     "Species are independent (no phylogeny), share the curves, and differ in n and by a random "
-    "factor in their efficiency gain. Each is at z = 1 if that state is stable, and at z = 0 if not.",
+    "factor in their efficiency gain. Each is at z = 1 if that state is stable, else at z = 0.",
     "The efficiencies needed take each species' observed share as the state before the allele "
     "arrives, complete control by the queen (p' = 1), and straight lines for sterility.",
 )
@@ -89,7 +89,7 @@ class Species(Data):
         )
 
     def requirements(self, dominance: Any = "recessive") -> pd.DataFrame:
-        """For each species, the ratio of efficiencies that each allele needs to invade or be stable.
+        """For each species, the efficiency ratio that each allele needs to invade or be stable.
 
         Its observed share is taken as the state before the allele arrives. Queen control is
         complete (p′ = 1), and sterility follows straight lines and has this dominance.

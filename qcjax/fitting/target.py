@@ -110,9 +110,7 @@ class Columns(dict[str, np.ndarray]):
     def require(self, *rules: Rule) -> None:
         for name, values, holds, expected in rules:
             for row in np.flatnonzero(~holds & ~np.isnan(values))[:1]:
-                raise InputError(
-                    f"{name} is {values[row]:.15g} at {self.place(row)}, but must be {expected}"
-                )
+                raise checks.broken(name, values[row], expected, f" at {self.place(row)}")
 
     def require_counts(self, *names: str) -> None:
         for name in filter(self.__contains__, names):

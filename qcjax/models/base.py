@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -69,9 +70,10 @@ class Model(eqx.Module):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_n", checks.as_count("max_n", self.max_n))
+        numbers = {field.name for field in dataclasses.fields(self) if field.type is Number}
         for name in parameter_fields(self):
             value = getattr(self, name)
-            if not isinstance(value, Curve):
+            if name in numbers or not isinstance(value, Curve):
                 object.__setattr__(self, name, self._convert(name, value))
 
     def __check_init__(self) -> None:
@@ -136,9 +138,9 @@ class Model(eqx.Module):
 def dominance_number(dominance: Any) -> Any:
     if not isinstance(dominance, str):
         return dominance
-    if dominance not in DOMINANCE_WORDS:
+    if dominance.lower() not in DOMINANCE_WORDS:
         raise unknown_name("dominance", dominance, [*DOMINANCE_WORDS, "a number from 0 to 1"])
-    return DOMINANCE_WORDS[dominance]
+    return DOMINANCE_WORDS[dominance.lower()]
 
 
 def require_model(model: Any) -> None:
@@ -172,10 +174,11 @@ def sized(model: Model) -> Model:
 
 def compiled(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """Compile a function whose arguments include models, once for each structure of model."""
-    jitted = eqx.filter_jit(function)
+    jitted: Callable[..., Returned] = eqx.filter_jit(function)
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        return jitted(*(sized(arg) if isinstance(arg, Model) else arg for arg in args), **kwargs)
+        with checks.tracing_users_code():
+            return jitted(*(sized(x) if isinstance(x, Model) else x for x in args), **kwargs)
 
     return call

@@ -38,7 +38,7 @@ def _powers(base: Number, exponents: np.ndarray) -> jax.Array:
 
 
 def with_idle_mate(table: jax.Array, mates: Number) -> jax.Array:
-    """Restate a table over m = 0 … `mates` as one for a queen with one more mate, who has no effect.
+    """Restate a table over m = 0 … `mates` for a queen with one more mate, who has no effect.
 
     The average under random mating is unchanged. The last axis is m, and must have room to grow.
     """

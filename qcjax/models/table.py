@@ -37,7 +37,7 @@ def tabulate(model: Model, columns: Columns, *, swapped: bool = False) -> jax.Ar
     def pad(table: jax.Array, mates: jax.Array) -> tuple[jax.Array, None]:
         return jnp.where(mates >= more, with_idle_mate(table, mates), table), None
 
-    padded, _ = jax.lax.scan(pad, mixed, np.arange(2.0, room))
+    padded, _ = jax.lax.scan(pad, mixed, jnp.arange(2.0, room))
     return jnp.where(fewer >= room, tables[0], padded)
 
 

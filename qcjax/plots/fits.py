@@ -49,8 +49,8 @@ def fitted_curve(
                 colonies.z[typed], shares, 6 + 30 * sizes / sizes.max(), label="colonies", **DOTS
             )
         if curve == "r_z" and colonies.output is not None:
-            relative = colonies.output / colonies.exposure / own["output.scale"]
-            ax.scatter(colonies.z, relative, 18, label="output / output.scale", **DOTS)
+            relative = colonies.output / colonies.exposure / colonies.output_unit(fit.model, own)
+            ax.scatter(colonies.z, relative, 18, label="colonies' output, rescaled", **DOTS)
     trait = "policing" if isinstance(fit.model, WorkerPolicing) else "sterile"
     ax.set(
         xlabel=f"{trait} fraction of workers, $z$", ylabel=style.label(curve), xlim=(-0.02, 1.02)

@@ -32,7 +32,7 @@ def regime_map(result: xr.Dataset, variable: str | None = None, ax: Axes | None 
     colours, patches = paint(plane.to_numpy(), code_names(plane.attrs))
     ax = style.axes(ax)
     _draw(ax, plane, colours.transpose(1, 0, 2))
-    style.add_to_legend(ax, patches, loc="upper right")
+    style.add_to_legend(ax, patches, loc=_plainest_corner(plane.to_numpy()))
     return ax
 
 
@@ -103,6 +103,17 @@ def set_axis(ax: Axes, which: str, name: Any, values: np.ndarray) -> None:
     )
 
 
+def _plainest_corner(codes: np.ndarray) -> str:
+    """Where a legend hides the least."""
+
+    def changes(corner: str) -> int:
+        flipped = codes[:: -1 if "right" in corner else 1, :: -1 if "upper" in corner else 1]
+        patch = flipped[: len(codes) * 2 // 5 + 1, : codes.shape[1] * 2 // 5 + 1]
+        return int(np.sum(patch != patch[0, 0]))
+
+    return min(["upper right", "lower left", "upper left", "lower right"], key=changes)
+
+
 def _plane(result: xr.Dataset, variable: str) -> xr.DataArray:
     if not isinstance(result, xr.Dataset):
         raise InputError(
@@ -113,7 +124,7 @@ def _plane(result: xr.Dataset, variable: str) -> xr.DataArray:
     plane = result[variable].squeeze(drop=True)
     if plane.ndim != 2:
         raise InputError(
-            f"a map needs two axes, but {variable} has {list(plane.dims)}: choose with .sel or .isel"
+            f"a map needs two axes, but {variable} has {list(plane.dims)}: choose with .sel"
         )
     plane = thinned(plane, MOST_CELLS)
     return plane.sortby([plane[dim] for dim in plane.dims])

@@ -28,7 +28,7 @@ def trajectory(
         raise unknown_name("variable", variable, QUANTITIES)
     ax, times = style.axes(ax), np.asarray(run.times)
     colour = style.PALETTE[len(ax.lines) % len(style.PALETTE)]
-    default = {"color": colour, "marker": "o" if len(times) < 20 else None}
+    default: dict[str, Any] = {"color": colour, "marker": "o" if len(times) < 20 else None}
     ax.plot(times, np.asarray(getattr(run, variable)), **default | line)
     set_axis(ax, "x", run.clock, times)
     ax.set_ylabel(style.label(variable))

@@ -79,12 +79,11 @@ def model_words(model: Any) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(model).__name__).lower()
 
 
-def add_to_legend(ax: Axes, handles: Iterable[Any], **style: Any) -> None:
+def add_to_legend(ax: Axes, handles: Iterable[Any], loc: Any = "best") -> None:
     """Extend the legend, so that a map and the curves drawn over it share one."""
     legend = ax.get_legend()
     earlier = [] if legend is None else zip(legend.get_texts(), legend.legend_handles, strict=True)
-    entries = {text.get_text(): handle for text, handle in earlier}
+    entries: dict[str, Any] = {text.get_text(): handle for text, handle in earlier}
     entries |= {handle.get_label(): handle for handle in handles}
     if entries:
-        style = {"loc": "best", "fontsize": "small", "framealpha": 0.9} | style
-        ax.legend(entries.values(), entries.keys(), **style)
+        ax.legend(entries.values(), entries.keys(), loc=loc, fontsize="small", framealpha=0.9)

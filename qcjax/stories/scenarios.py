@@ -125,7 +125,8 @@ def scenario(stages: Sequence[Stage], clock: str = "generations", *, samples: in
         if i + 1 < len(stages) and run.allele_frequency[-1] < FIXED_ABOVE:
             notes.append(
                 f"the allele of stage {i + 1} ({type(model).__name__}) has not fixed when the next "
-                f"arrives: its frequency is {run.allele_frequency[-1]:.4g}, so the chain is an approximation"
+                f"arrives: its frequency is {run.allele_frequency[-1]:.4g}, "
+                "so the chain is an approximation"
             )
             warnings.warn(notes[-1], stacklevel=2)
     times, which, frequency, mean_p = map(np.concatenate, zip(*parts, strict=True))

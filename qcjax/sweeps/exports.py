@@ -28,7 +28,7 @@ def export(
 
     Args:
         result: The Dataset that `sweep` returned, or the path of its store.
-        path: A file ending in ".csv", for a tidy table with codes as words, or in ".nc", for NetCDF.
+        path: A file ending in ".csv", for a tidy table with codes as words, or ".nc" for NetCDF.
         overwrite: Whether an existing file may be replaced.
     """
     dataset = result if isinstance(result, xr.Dataset) else Folder(Path(result)).open()

@@ -27,7 +27,7 @@ DRAFT = ".draft"
 
 
 class Folder:
-    """The folder of a Zarr store. It is a store once its root file exists, which is written last."""
+    """The folder of a Zarr store. It is a store once it has a root file, which is written last."""
 
     def __init__(self, path: Path, overwrite: bool = False) -> None:
         self.path, self.overwrite = path, overwrite
@@ -91,8 +91,9 @@ class Folder:
         free = shutil.disk_usage(existing).free
         if needed > free:
             raise InputError(
-                f"this sweep of {points:,} points needs up to {readable_size(needed)}, but the disk "
-                f"of {self.path} has {readable_size(free)} free. Keep fewer variables, or summarise."
+                f"this sweep of {points:,} points needs up to {readable_size(needed)}, but the "
+                f"disk of {self.path} has {readable_size(free)} free. "
+                "Keep fewer variables, or summarise."
             )
 
     def create(self, skeleton: xr.Dataset, add_arrays: Callable[[zarr.Group], None]) -> None:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qcjax.core.checks import tracing_users_code
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
@@ -33,8 +34,15 @@ class Structure:
     most_mates: int | None
     keep: tuple[str, ...] | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Equinox's tree definitions do not survive pickling, so an example of the tree travels.
+        return vars(self) | {"tree": jax.tree.unflatten(self.tree, range(self.tree.num_leaves))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, tree=jax.tree.structure(state["tree"]))
+
     def call(
-        self, numbers: Sequence[Any], point: Mapping[str, Any], options: Mapping[str, Any] | None
+        self, numbers: Sequence[Any], point: Mapping[str, Any], options: dict[str, Any] | None
     ) -> tuple[Model, list[Output]]:
         """The model and the outputs at a point, with `options` in place of the fixed ones."""
         leaves = [c if x is None else x for x, c in zip(numbers, self.constants, strict=True)]
@@ -154,13 +162,8 @@ def _inspect(
                 dims = tuple(f"{name}_axis{i}" for i in range(array.ndim))
             variables[name] = Variable(dims, array.shape, array.dtype, metadata.get("codes"))
 
-    try:
+    with tracing_users_code():
         jax.eval_shape(record, dict.fromkeys(structure.swept, np.float64(0)))
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            "a swept function must work under jax.jit: use jax.numpy and jnp.where in place of "
-            f"NumPy, float() and if. JAX says: {str(error).splitlines()[0]}"
-        ) from error
     return variables | {"status": Variable((), (), np.dtype(np.int8), Status)}, coordinates
 
 

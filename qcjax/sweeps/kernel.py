@@ -3,21 +3,23 @@
 import functools
 import math
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import subjaxprs
 
+from qcjax.core.fusion import equations_in, fuse, is_one_kernel
 from qcjax.sweeps.job import DOUBTFUL, Job, Structure
 
-# Points advanced together on a CPU. Loops wait for their slowest lane and should stay in cache;
+# Points advanced together on a CPU, by the first of these operations that the function has. An
+# integrator's fused steps should stay in cache, a loop waits for its slowest lane, and
 # straight-line work wants long vectors.
-LANES_WITH_LOOPS, LANES_WITHOUT = 64, 2048
+LANES = {"reduce_window": 64, "while": 256}
+LANES_OTHERWISE = 2048
 # The most points in a launch, and the most bytes that they may return.
-CPU_LAUNCH = (2**16, 2**22)
+CPU_LAUNCH = (2**17, 2**22)
 GPU_LAUNCH = (2**20, 2**28)
 
 _COMPILING = threading.Lock()
@@ -34,7 +36,12 @@ class Launch(NamedTuple):
 
 
 def run_rows(structure: Structure, numbers: Any, points: Any, rows: Any) -> dict[str, jax.Array]:
-    evaluate = jax.jit(jax.vmap(functools.partial(structure.evaluate, numbers)))
+    def at_point(point: dict[str, jax.Array]) -> dict[str, jax.Array]:
+        if is_one_kernel(jax.make_jaxpr(structure.evaluate)(numbers, point).jaxpr):
+            return fuse(structure.evaluate, numbers, point)
+        return structure.evaluate(numbers, point)
+
+    evaluate = jax.jit(jax.vmap(at_point))
     shapes = jax.eval_shape(evaluate, jax.tree.map(lambda values: values[0], points))
     room = len(next(iter(points.values())))
 
@@ -66,14 +73,18 @@ class Evaluator:
 
     def __init__(self, job: Job, device: Any, chunk_size: int) -> None:
         self.job, self.device = job, device
-        self.launch = _choose_launch(job, device.platform, chunk_size)
+        operations = _operations(job.structure, _shapes(job.numbers))
+        lanes = next((n for name, n in LANES.items() if name in operations), LANES_OTHERWISE)
+        self.waits_for_slowest = "while" in operations
+        self.launch = _choose_launch(job, device.platform, chunk_size, lanes)
+        self._kernels: dict[tuple[bool, Launch], tuple[Any, list[Any]]] = {}
         self.cancelled = threading.Event()
 
     def __call__(self, points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Each variable at these points, with the points on its first axis."""
         if not self.job.single_precision:
             return self.exact(points)
-        results = self._evaluate(points, x64=False)
+        results = {k: v.copy() for k, v in self._evaluate(points, x64=False).items()}
         doubtful = results.pop(DOUBTFUL)
         for number in self.job.numbers:
             doubtful |= number is not None and _rounds_to_an_end(number).any()
@@ -88,19 +99,21 @@ class Evaluator:
     def exact(self, points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return self._evaluate(points, x64=True)
 
-    def kernel(self, x64: bool = True) -> tuple[Callable[..., Any], list[Any]]:
+    def kernel(self, x64: bool = True) -> tuple[Any, list[Any]]:
         """The compiled kernel, and the job's numbers on its device."""
-        with _COMPILING, jax.enable_x64(x64):
-            numbers = jax.device_put(list(self.job.numbers), self.device)
-            shapes = _shapes(numbers)
-            return compile_kernel(
-                self.job.structure, shapes, self.launch, self.device, x64
-            ), numbers
+        if (x64, self.launch) not in self._kernels:
+            with _COMPILING, jax.enable_x64(x64):
+                numbers = jax.device_put(list(self.job.numbers), self.device)
+                signature = self.job.structure, _shapes(numbers), self.launch, self.device, x64
+                self._kernels[x64, self.launch] = compile_kernel(*signature), numbers
+        return self._kernels[x64, self.launch]
 
     def _evaluate(self, points: Mapping[str, np.ndarray], x64: bool) -> dict[str, np.ndarray]:
         while True:
             try:
                 pieces = list(self._launches(points, x64))
+                if len(pieces) == 1:
+                    return pieces[0]
                 return {name: np.concatenate([p[name] for p in pieces]) for name in pieces[0]}
             except jax.errors.JaxRuntimeError as error:
                 out_of_memory = error.error_code_string == "RESOURCE_EXHAUSTED"
@@ -133,27 +146,23 @@ class Evaluator:
         return padded.reshape(self.launch)
 
 
-def _choose_launch(job: Job, platform: str, chunk_size: int) -> Launch:
+def _choose_launch(job: Job, platform: str, chunk_size: int, lanes: int) -> Launch:
     """On a CPU this ignores the chunk size, so results agree to the last bit for any chunk size."""
     most_points, most_bytes = CPU_LAUNCH if platform == "cpu" else GPU_LAUNCH
     point_bytes = sum(variable.bytes for variable in job.variables.values())
     points = 2 ** max(min(most_points, most_bytes // point_bytes).bit_length() - 1, 0)
     if platform != "cpu":
         return Launch(1, min(points, 2 ** (chunk_size - 1).bit_length()))
-    loops = _has_loops(job.structure, _shapes(job.numbers))
-    lanes = min(points, LANES_WITH_LOOPS if loops else LANES_WITHOUT)
+    lanes = min(points, lanes)
     return Launch(min(points // lanes, 64), lanes)
 
 
 @functools.lru_cache(maxsize=64)
-def _has_loops(structure: Structure, shapes: tuple) -> bool:
-    def search(jaxpr: Any) -> bool:
-        here = any(eqn.primitive.name == "while" for eqn in jaxpr.eqns)
-        return here or any(map(search, subjaxprs(jaxpr)))
-
+def _operations(structure: Structure, shapes: tuple) -> frozenset[str]:
     numbers = [shape and jax.ShapeDtypeStruct(*shape) for shape in shapes]
     point = dict.fromkeys(structure.swept, np.float64(0))
-    return search(jax.make_jaxpr(structure.evaluate)(numbers, point).jaxpr)
+    jaxpr = jax.make_jaxpr(structure.evaluate)(numbers, point).jaxpr
+    return frozenset(eqn.primitive.name for eqn in equations_in(jaxpr))
 
 
 def _shapes(numbers: Sequence[Any]) -> tuple:

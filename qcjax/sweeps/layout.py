@@ -7,14 +7,27 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from qcjax.core.machine import usable_cores
 from qcjax.sweeps.factors import Factor, is_axis
 from qcjax.sweeps.job import Job
 from qcjax.sweeps.variables import Variable
 
-CHUNKS_WANTED = 32
-CPU_CHUNKS = (2**10, 2**20)
-GPU_CHUNKS = (2**18, 2**22)
-MOST_CHUNK_BYTES = 2**25
+
+class ChunkRule(NamedTuple):
+    """How many chunks to aim for on each core, and the limits on one chunk."""
+
+    per_core: int
+    fewest_points: int
+    most_points: int
+    most_bytes: int
+
+
+# A chunk that stays in a CPU's cache is quickest, but a store would then have too many files.
+CHUNK_RULES = {
+    "memory": ChunkRule(4, 2**8, 2**17, 2**25),
+    "store": ChunkRule(16, 2**10, 2**20, 2**25),
+    "gpu": ChunkRule(1, 2**18, 2**22, 2**27),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,16 +88,16 @@ class Layout:
 
     @classmethod
     def of(
-        cls, job: Job, factors: list[Factor], keep: Any, chunk_size: int | None, gpu: bool
+        cls, job: Job, factors: list[Factor], keep: Any, chunk_size: int | None, use: str
     ) -> Self:
         shape = [len(factor) for factor in factors]
         if chunk_size is None:
-            least, most = GPU_CHUNKS if gpu else CPU_CHUNKS
-            point_bytes = sum(variable.bytes for variable in job.variables.values())
-            chunk_size = min(max(math.prod(shape) // CHUNKS_WANTED, least), most)
-            chunk_size = max(
-                min(chunk_size, MOST_CHUNK_BYTES * (4 if gpu else 1) // point_bytes), 1
+            rule = CHUNK_RULES[use]
+            share = max(
+                -(-math.prod(shape) // (rule.per_core * usable_cores())), rule.fewest_points
             )
+            point_bytes = sum(variable.bytes for variable in job.variables.values())
+            chunk_size = min(share, rule.most_points, max(rule.most_bytes // point_bytes, 1))
         settings = {
             name: factor.dim
             for factor in factors

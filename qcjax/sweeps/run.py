@@ -89,7 +89,8 @@ def sweep(
     devices = find_devices(device) if client is None else []
     where = describe_devices(devices) if client is None else describe_cluster(client, device)
     job = prepare(function, model, factors, options, keep, precision == "float32")
-    layout = Layout.of(job, factors, keep, chunk_size, gpu=not where.startswith("cpu"))
+    on_cpu = "memory" if store is None and client is None else "store"
+    layout = Layout.of(job, factors, keep, chunk_size, on_cpu if where.startswith("cpu") else "gpu")
     config = {
         "function": describe(function),
         "model": describe(model),
@@ -170,7 +171,9 @@ def _has_users_code(function: Any, model: Model, options: dict[str, Any]) -> boo
 
 def _probe(job: Job, factors: list[Factor]) -> list[float]:
     """Results at a few points, by which a later run can tell that the user's code has changed."""
-    generator, points = np.random.RandomState(0), {}
+    # NumPy promises never to change this generator's numbers.
+    generator = np.random.RandomState(0)
+    points: dict[str, np.ndarray] = {}
     for factor in factors:
         picks = [
             factor.part(slice(i, i + 1)).values()

@@ -1,6 +1,7 @@
 """Compute chunks, on this machine's devices."""
 
 import collections
+import functools
 import math
 import queue
 from collections.abc import Callable, Iterable, Iterator
@@ -14,6 +15,8 @@ from qcjax.sweeps.factors import Factor
 from qcjax.sweeps.job import Job
 from qcjax.sweeps.kernel import Evaluator
 from qcjax.sweeps.layout import Chunk, Layout
+
+TILE_ROWS = 8
 
 # A chunk's number, and the part of each factor that it covers.
 Task = tuple[int, list[Factor]]
@@ -45,9 +48,23 @@ class Work(NamedTuple):
                 values[name] = column
                 along_axis = column.reshape(-1, *[1] * (len(shape) - axis - 1))
                 points[name] = np.broadcast_to(along_axis, shape).ravel()
-        results = {k: v.reshape(*shape, *v.shape[1:]) for k, v in evaluate(points).items()}
+        if evaluate.waits_for_slowest and sum(length > 1 for length in shape) > 1:
+            order, inverse = _in_tiles(shape)
+            results = evaluate({name: column[order] for name, column in points.items()})
+            results = {name: column[inverse] for name, column in results.items()}
+        else:
+            results = evaluate(points)
+        results = {name: v.reshape(*shape, *v.shape[1:]) for name, v in results.items()}
         chunk = Chunk(index, results, self.layout.settings_of(index, values))
         return Report(count_statuses(results["status"]), self.deliver(chunk))
+
+
+@functools.lru_cache(maxsize=2)
+def _in_tiles(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """An order of a block's points that keeps near neighbours, which cost alike, together."""
+    row, column = np.divmod(np.arange(math.prod(shape)), [n for n in shape if n > 1][-1])
+    order = np.lexsort((column, row // TILE_ROWS))
+    return order, np.argsort(order)
 
 
 def count_statuses(status: np.ndarray) -> collections.Counter[int]:

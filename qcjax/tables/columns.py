@@ -92,7 +92,8 @@ def read_columns(path: Path, requests: Mapping[str, Request], dialect: Dialect) 
             )
             columns[quantity] = np.sum(list(parts), axis=0)
     used = ", ".join(
-        k if r.names == (k,) else f"{k} = {' + '.join(r.names)}" for k, r in found.items()
+        k if r.names == (k.split(" (")[0],) else f"{k} = {' + '.join(r.names)}"
+        for k, r in found.items()
     )
     notes = [f"read {len(numbers):,} rows of {path.name}: {used}"]
     notes += [f"left out {count:,} {why}" for why, count in skipped.items()]
@@ -121,8 +122,9 @@ def _body(
             continue
         if sheet.delimiter and any(row[len(sheet.header) :]):
             raise InputError(
-                f"{path}, row {number}, has {len(row)} cells, but the header has {len(sheet.header)}. "
-                f"Is there an unquoted {sheet.delimiter!r} in a cell, or a column with no name?"
+                f"{path}, row {number}, has {len(row)} cells, but the header has "
+                f"{len(sheet.header)}. Is there an unquoted {sheet.delimiter!r} in a cell, "
+                "or a column with no name?"
             )
         if sheet.delimiter == " " and 1 < len(row) < len(sheet.header):
             raise InputError(

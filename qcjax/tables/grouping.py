@@ -1,12 +1,21 @@
 """One row per worker into one row per colony."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from qcjax.core.checks import broken
 from qcjax.core.errors import InputError
 from qcjax.tables.columns import Readout
+
+# The count that each of these is a part of.
+WHOLES = {
+    "sterile_workers": "workers",
+    "laying_workers": "workers",
+    "queen_sons": "males",
+    "worker_sons": "males",
+}
 
 
 def group_rows(
@@ -46,14 +55,19 @@ def group_rows(
     return Readout(columns, places, notes)
 
 
-def _check_summed(table: Mapping, summed: Sequence[str], places: list[str], one_each: bool) -> None:
+def _check_summed(
+    table: pd.DataFrame, summed: Sequence[str], places: list[str], one_each: bool
+) -> None:
     """A sum would hide an impossible row."""
     for name in summed:
-        is_status = one_each and name.endswith("_workers")
-        wrong = ~table[name].isin([0, 1]) if is_status else table[name] < 0
-        if wrong.any():
-            expected = "0 or 1, as each row is one worker" if is_status else "0 or more"
-            row = wrong.idxmax()
-            raise InputError(
-                f"{name} is {table[name][row]:g} at {places[row]}, but must be {expected}"
-            )
+        values = table[name]
+        rules = {"0 or more": values >= 0}
+        if name.endswith("_workers") and one_each:
+            rules["0 or 1, as each row is one worker"] = values.isin([0, 1])
+        whole = WHOLES.get(name)
+        if whole in summed:
+            rules[f"no more than {whole}"] = values <= table[whole]
+        for expected, holds in rules.items():
+            if not holds.all():
+                row = holds.idxmin()
+                raise broken(name, values[row], expected, f" at {places[row]}")
