@@ -1,0 +1,168 @@
+"""Recessive sterility with two mates and straight lines, written for each peer at its best.
+
+Each solver is made from (start, horizon, tolerance, batch), and maps arrays of p_0 and r_1 to the
+allele frequency at the horizon.
+"""
+
+import functools
+import itertools
+import multiprocessing
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+from scipy.integrate import odeint
+from timing import CORES, on_all_cores
+
+Solver = Callable[[np.ndarray, np.ndarray], np.ndarray]
+TYPES = list(itertools.product(range(3), range(3)))
+FREQUENCY = np.array([(g + m / 2) / 3 for g, m in TYPES])
+
+
+def brood_table(p0: Any, r1: Any) -> list[list[Any]]:
+    """For each colony type: its AA, Aa and aa gynes, and its mutant drones."""
+    rows = []
+    for g, m in TYPES:
+        u, q = g / 2, m / 2
+        daughters = [(1 - u) * (1 - q), u * (1 - q) + q * (1 - u), u * q]
+        z = daughters[2]
+        p, r = p0 + (1 - p0) * z, 1 + (r1 - 1) * z
+        from_workers = daughters[1] / 2 / (1 - z) if z < 1 else 0.0
+        rows.append([r * share for share in daughters] + [r * (p * u + (1 - p) * from_workers)])
+    return rows
+
+
+def random_mating(frequency: float) -> np.ndarray:
+    pairs = np.array([(1 - frequency) ** 2, 2 * frequency * (1 - frequency), frequency**2])
+    return np.outer(pairs, pairs).ravel()
+
+
+def births(brood: Any) -> tuple[list[Any], Any]:
+    """The new colonies of each type, and their allele frequency."""
+    per_gyne = 1 / (brood[0] + brood[1] + brood[2])
+    *gynes, y = (brood[i] * per_gyne for i in range(4))
+    mates = [(1 - y) * (1 - y), 2 * y * (1 - y), y * y]
+    return [gynes[g] * mates[m] for g, m in TYPES], (gynes[1] + 2 * gynes[2] + y) / 3
+
+
+def diffrax_problem(reduced: bool, start: float, p0: Any, r1: Any) -> tuple[Any, Any]:
+    """The term and the first state: all nine colony frequencies, or the brood and the frequency."""
+    import diffrax
+    import jax.numpy as jnp
+
+    table = jnp.array(brood_table(p0, r1))
+
+    def full_field(t: Any, colonies: Any, args: Any) -> Any:
+        return jnp.stack(births(colonies @ table)[0]) - colonies
+
+    def reduced_field(t: Any, state: Any, args: Any) -> Any:
+        colonies, frequency = births(state)
+        return jnp.append(jnp.stack(colonies) @ table, frequency) - state
+
+    if reduced:
+        return diffrax.ODETerm(reduced_field), jnp.append(random_mating(start) @ table, start)
+    return diffrax.ODETerm(full_field), jnp.asarray(random_mating(start))
+
+
+def diffrax_kernel(stiff: bool, start: float, horizon: float) -> Any:
+    """Tsit5 on the full state or, if `stiff`, Kvaerno5 on the reduced one."""
+    import diffrax
+    import jax
+
+    def solve(p0: Any, r1: Any, tolerance: Any) -> Any:
+        term, first = diffrax_problem(stiff, start, p0, r1)
+        control = diffrax.PIDController(rtol=tolerance, atol=tolerance * start)
+        solver = diffrax.Kvaerno5() if stiff else diffrax.Tsit5()
+        settings = {"max_steps": 10**5, "throw": False, "adjoint": diffrax.ForwardMode()}
+        final = diffrax.diffeqsolve(
+            term, solver, 0.0, horizon, 0.3, first, stepsize_controller=control, **settings
+        ).ys[0]
+        return final[4] if stiff else final @ FREQUENCY
+
+    return jax.jit(jax.vmap(solve, in_axes=(0, 0, None)))
+
+
+_cached_kernel = functools.cache(diffrax_kernel)
+
+
+def with_diffrax(stiff: bool, start: float, horizon: float, tolerance: float, batch: int) -> Solver:
+    kernel = _cached_kernel(stiff, start, horizon)
+
+    def solve(p0: np.ndarray, r1: np.ndarray) -> np.ndarray:
+        size = min(batch, len(p0))
+        pieces = list(zip(p0.reshape(-1, size), r1.reshape(-1, size), strict=True))
+        return np.concatenate(on_all_cores(lambda x: np.asarray(kernel(*x, tolerance)), pieces))
+
+    return solve
+
+
+def with_heyoka(start: float, horizon: float, tolerance: float, batch: int) -> Solver:
+    """The reduced state in SIMD batches, with a process for each core so that no lock is shared."""
+
+    def solve(p0: np.ndarray, r1: np.ndarray) -> np.ndarray:
+        pieces = min(8 * CORES, len(p0) // batch)
+        task = functools.partial(_heyoka_piece, start, horizon, tolerance, batch)
+        return np.concatenate(
+            list(_processes().map(task, np.split(p0, pieces), np.split(r1, pieces)))
+        )
+
+    return solve
+
+
+def with_scipy(start: float, horizon: float, tolerance: float, batch: int) -> Solver:
+    def one(p0: float, r1: float) -> float:
+        table = np.array(brood_table(p0, r1))
+        path = odeint(
+            lambda colonies, t: np.array(births(colonies @ table)[0]) - colonies,
+            random_mating(start),
+            [0, horizon],
+            rtol=tolerance,
+            atol=tolerance * start,
+            mxstep=10**6,
+        )
+        return path[-1] @ FREQUENCY
+
+    return lambda p0, r1: np.array(list(map(one, p0, r1)))
+
+
+@functools.cache
+def _processes() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
+
+
+@functools.cache
+def _heyoka_integrator(tolerance: float, batch: int) -> Any:
+    import heyoka
+
+    state = heyoka.make_vars("AA", "Aa", "aa", "a", "q")
+    colonies, frequency = births(state)
+    table = brood_table(heyoka.par[0], heyoka.par[1])
+    # Entries that are 0 for any parameters are left out.
+    used = np.array(brood_table(0.5, 1.5)) != 0
+    new = [
+        heyoka.sum([table[i][k] * colonies[i] for i in range(9) if used[i, k]]) for k in range(4)
+    ]
+    system = [(x, value - x) for x, value in zip(state, [*new, frequency], strict=True)]
+    shapes = {"state": np.zeros((5, batch)), "pars": np.zeros((2, batch))}
+    return heyoka.taylor_adaptive_batch(
+        system, **shapes, tol=tolerance, fast_math=tolerance > 1e-14
+    )
+
+
+def _heyoka_piece(
+    start: float, horizon: float, tolerance: float, batch: int, p0: np.ndarray, r1: np.ndarray
+) -> np.ndarray:
+    integrator = _heyoka_integrator(tolerance, batch)
+    brood = np.tensordot(random_mating(start), np.array(brood_table(p0, r1)), axes=1)
+    first, parameters = np.vstack([brood, np.full(len(p0), start)]), np.stack([p0, r1])
+    final = np.empty(len(p0))
+    for i in range(0, len(p0), batch):
+        integrator.set_time(0.0)
+        integrator.state[:], integrator.pars[:] = (
+            first[:, i : i + batch],
+            parameters[:, i : i + batch],
+        )
+        integrator.propagate_until(horizon)
+        final[i : i + batch] = integrator.state[4]
+    return final
