@@ -4,11 +4,14 @@ Regimes, thresholds and equilibria come from 70-digit arithmetic, and trajectori
 rtol 1e-12. Mixed equilibria were sought at drone frequencies from 1.2e-4 to 1 - 1.2e-4.
 """
 
+import dataclasses
 import json
 from pathlib import Path
 
+import jax
+
 import qcjax as qc
-from qcjax.curves import Points, Power
+from qcjax.curves import Linear, Points, Power
 
 CASES = json.loads(Path(__file__).with_name("reference_cases.json").read_text())
 MODELS = {
@@ -24,3 +27,28 @@ def model_of(case):
     for name in {"p_z", "r_z"} & settings.keys():
         settings[name] = (Points if "z" in settings[name] else Power)(**settings[name])
     return MODELS[settings.pop("model")](**settings)
+
+
+def with_traced_n(verb):
+    """The verb compiled once for each class of model, for any dominance and up to 10 mates."""
+    compiled = jax.jit(verb)
+    return lambda model, *args: compiled(dataclasses.replace(model, max_n=10), *args)
+
+
+def random_model(generator, kind):
+    """A model with random curves, dominance and mating number."""
+    uniform = generator.uniform
+    n = generator.choice([1, 2, 3, 5, uniform(1, 10)])
+    common = {"n": n, "dominance": generator.choice([0, 1, uniform(0.1, 0.9)])}
+    if kind is qc.QueenControl:
+        return kind(**common, p=uniform(), r=1, p_mut=uniform(), r_mut=uniform(0.8, 1.2))
+    policing = kind is qc.WorkerPolicing
+    p_z = Power(uniform(0, 0.9), uniform() if policing else 1, uniform(0.5, 2.5))
+    r_z = Power(1, uniform(0.9, 1.1) if policing else uniform(1, 1.8), uniform(0.5, 2.5))
+    return kind(**common, p_z=p_z, r_z=r_z)
+
+
+QUEEN = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.9, dominance="dominant")
+WORKER = qc.WorkerSterility(n=2, p_z=Linear(0.2, 1), r_z=Linear(1, 1.5), dominance="recessive")
+# Both pure states say loss, yet one of two mixed states is stable.
+HIDDEN = model_of(CASES[6])

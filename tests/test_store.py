@@ -1,0 +1,205 @@
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from reference import WORKER
+
+import qcjax as qc
+from qcjax.designs import Draws, Uniform
+from qcjax.sweeps import folder, sinks, summary
+
+GRID = {"p_z.start": np.linspace(0, 1, 40), "r_z.end": np.linspace(0.8, 1.6, 30)}
+LARGE = """
+[model]
+kind = "worker_sterility"
+n = 2
+dominance = "recessive"
+p_z = { kind = "linear", start = 0.2, end = 1 }
+r_z = { kind = "linear", start = 1, end = 1.5 }
+[sweep]
+chunk_size = 3000
+axes.p_z.start = { from = 0, to = 1, count = 1100 }
+axes.r_z.end = { from = 1, to = 2, count = 1000 }
+"""
+
+
+def sweep(store, **options):
+    return qc.sweep(qc.classify, WORKER, GRID, store=store, **{"chunk_size": 100} | options)
+
+
+def chunk_files(store, variable="status"):
+    files = (store / variable / "c").rglob("*")
+    return {
+        path: path.stat().st_mtime_ns for path in files if path.name.isdigit() and path.is_file()
+    }
+
+
+def fail_at_chunk(monkeypatch, module, name, index, error):
+    real = getattr(module, name)
+
+    def failing(*arguments):
+        if arguments[-1].index >= index:
+            raise error
+        return real(*arguments)
+
+    monkeypatch.setattr(module, name, failing)
+
+
+def test_store_opens_with_xarray_and_keeps_what_was_asked(tmp_path):
+    design = [{"n": [1, 2, 3]}, Draws({"r_z.end": Uniform(1, 2)}, 250)]
+    qc.sweep(
+        qc.classify,
+        WORKER,
+        design,
+        store=tmp_path / "s",
+        keep=["regime", "r_z.end"],
+        chunk_size=100,
+    )
+    stored = xr.open_zarr(tmp_path / "s")
+    xr.testing.assert_equal(stored, qc.sweep(qc.classify, WORKER, design)[["regime", "status"]])
+    assert (stored.format_version, stored.qcjax_version, stored.complete) == (1, qc.__version__, 1)
+    assert json.loads(stored.config)["model"]["p_z"] == {"kind": "linear", "start": 0.2, "end": 1}
+
+
+def test_a_store_of_format_1_opens_whole():
+    stored = folder.Folder(Path(__file__).with_name("stores") / "format_1.zarr").open()
+    fresh = qc.sweep(qc.classify, WORKER, {name: stored[name].values for name in GRID})
+    xr.testing.assert_allclose(stored, fresh)
+
+
+@pytest.mark.parametrize(
+    "error", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()], ids=repr
+)
+def test_an_interrupted_sweep_shows_its_gaps_and_resumes(tmp_path, monkeypatch, error):
+    store = tmp_path / "s"
+    with monkeypatch.context() as patch, pytest.raises(type(error)):  # noqa: PT012
+        fail_at_chunk(patch, sinks, "_write", 5, error)
+        sweep(store)
+    partial, done = xr.open_zarr(store).load(), chunk_files(store)
+    unfinished = partial.status == qc.Status.UNFINISHED
+    assert (partial.complete, len(done), unfinished.sum()) == (0, 5, 1200 - 5 * 90)
+    assert (partial.invasion.isnull() == unfinished).all()
+    assert ((partial.regime == qc.Regime.UNKNOWN) == unfinished).all()
+
+    xr.testing.assert_equal(sweep(store, chunk_size=333), sweep(None))
+    assert chunk_files(store).items() > done.items()
+
+
+def test_an_interrupted_summary_resumes(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        fail_at_chunk(patch, summary, "_sum_up", 5, KeyboardInterrupt())
+        sweep(tmp_path / "s", summarise=["r_z.end"])
+    assert xr.open_zarr(tmp_path / "s").regime_share.isnull().all()
+    resumed, unbroken = (sweep(store, summarise=["r_z.end"]) for store in (tmp_path / "s", None))
+    np.testing.assert_array_equal(resumed.invasion_mean, unbroken.invasion_mean)
+    np.testing.assert_array_equal(resumed.regime_share, unbroken.regime_share)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="uses POSIX signals")
+def test_a_killed_command_excludes_others_and_then_resumes(tmp_path, command):
+    Path("large.toml").write_text(LARGE)
+    store = tmp_path / "out" / "result.zarr"
+    with subprocess.Popen(
+        [sys.executable, "-m", "qcjax", "sweep", "large.toml", "--out", "out"]
+    ) as first:
+        while len(chunk_files(store)) < 5:
+            assert first.poll() is None
+            time.sleep(0.01)
+        first.send_signal(signal.SIGSTOP)
+        try:
+            for flags in ([], ["--overwrite"]):
+                code, output = command("sweep", "large.toml", "--out", "out", *flags)
+                assert (code, "another run is writing" in output) == (1, True)
+        finally:
+            first.kill()
+    done = chunk_files(store)
+    assert command("sweep", "large.toml", "--out", "out")[0] == 0
+    assert chunk_files(store).items() > done.items()
+    assert not list(store.rglob("*.partial"))
+    resumed = xr.open_zarr(store)
+    xr.testing.assert_equal(
+        resumed, qc.sweep(qc.classify, WORKER, {k: resumed[k].values for k in GRID})
+    )
+
+
+def test_a_store_whose_making_was_cut_short_is_made_again(tmp_path):
+    sweep(tmp_path / "s")
+    (tmp_path / "s" / "zarr.json").unlink()
+    shutil.rmtree(tmp_path / "s" / "r_z.end")
+    xr.testing.assert_equal(sweep(tmp_path / "s"), sweep(None))
+
+
+def test_a_different_sweep_is_refused_by_name_and_nothing_is_lost(tmp_path):
+    store = tmp_path / "s"
+    sweep(store)
+    before = chunk_files(store)
+    attempts = {
+        r"model\.n was 2.0 and is now 3.0": lambda: qc.sweep(
+            qc.classify, WORKER.replace({"n": 3}), GRID, store=store
+        ),
+        r"design\.r_z\.end was": lambda: qc.sweep(
+            qc.classify, WORKER, GRID | {"r_z.end": [1]}, store=store
+        ),
+        "the axes were in the order": lambda: qc.sweep(
+            qc.classify, WORKER, dict(reversed(GRID.items())), store=store
+        ),
+        "keep was": lambda: sweep(store, keep=["regime"]),
+        "precision was float64": lambda: sweep(store, precision="float32"),
+    }
+    for message, attempt in attempts.items():
+        with pytest.raises(qc.InputError, match=message):
+            attempt()
+    assert chunk_files(store) == before
+    assert list(sweep(store, keep=["regime"], overwrite=True)) == ["regime", "status"]
+
+
+def test_a_changed_function_of_the_same_name_is_refused(tmp_path):
+    def scaled_by(factor):
+        return lambda model: factor * model.r_z.end
+
+    for _ in range(2):
+        qc.sweep(scaled_by(1), WORKER, GRID, store=tmp_path / "s")
+    with pytest.raises(qc.InputError, match="now gives other results"):
+        qc.sweep(scaled_by(2), WORKER, GRID, store=tmp_path / "s")
+
+
+def test_other_peoples_folders_and_huge_sweeps_are_refused(tmp_path):
+    (tmp_path / "thesis.txt").write_text("mine")
+    with pytest.raises(qc.InputError, match="not a qcjax store"):
+        sweep(tmp_path, overwrite=True)
+    huge = Draws({"r_z.end": Uniform(1, 2)}, 10**15)
+    with pytest.raises(qc.InputError, match=r"needs up to 26\.0 PB"):
+        qc.sweep(qc.classify, WORKER, huge, store=tmp_path / "s")
+    assert [path.name for path in tmp_path.iterdir()] == ["thesis.txt"]
+
+
+def test_exports_in_pieces_hold_the_same_values(tmp_path, monkeypatch):
+    monkeypatch.setattr("qcjax.sweeps.exports.CSV_PIECE", 70)
+    monkeypatch.setattr("qcjax.sweeps.exports.NETCDF_PIECE", 70)
+    result = sweep(tmp_path / "s")
+    for name in ("r.csv", "r.nc"):
+        qc.export(tmp_path / "s", tmp_path / name)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "r.nc"), result)
+    table = pd.read_csv(tmp_path / "r.csv", float_precision="round_trip")
+    np.testing.assert_array_equal(table.invasion, result.invasion.values.ravel())
+    np.testing.assert_array_equal(table["r_z.end"], np.tile(GRID["r_z.end"], 40))
+    assert table.regime.tolist() == [qc.Regime(code).name for code in result.regime.values.flat]
+    with pytest.raises(qc.InputError, match="exists"):
+        qc.export(result, tmp_path / "r.csv")
+
+
+def test_a_huge_map_is_sampled_piece_by_piece(tmp_path, monkeypatch):
+    monkeypatch.setattr("qcjax.plots.maps.MOST_READ", 200)
+    monkeypatch.setattr("qcjax.plots.maps.MOST_CELLS", 10)
+    ax = qc.plots.value_map(sweep(tmp_path / "s"), "invasion")
+    np.testing.assert_array_equal(ax.collections[0].get_array(), sweep(None).invasion[::4, ::3].T)

@@ -1,0 +1,208 @@
+import functools
+import json
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from reference import QUEEN, WORKER
+from scipy.stats import qmc
+
+import qcjax as qc
+from qcjax import theory
+from qcjax.designs import CorrelatedNormal, Draws, LogUniform, Normal, Table, Uniform
+from qcjax.sweeps import kernel
+from qcjax.sweeps.factors import read_design
+from qcjax.sweeps.job import prepare
+
+GRID = {"p_z.start": np.linspace(0, 1, 23), "r_z.end": np.linspace(0.8, 1.6, 19)}
+RUN = {"times": [20, 200], "start": 0.1}
+
+
+def test_sweep_is_labelled_and_equals_single_runs():
+    result = qc.sweep(qc.simulate, WORKER, GRID, **RUN)
+    assert result.allele_frequency.dims == ("p_z.start", "r_z.end", "time")
+    assert result.time.values.tolist() == [20, 200]
+    assert json.loads(result.attrs["config"])["options"]["start"] == 0.1
+    assert result.attrs["device"].startswith("cpu")
+    point = {"p_z.start": GRID["p_z.start"][13], "r_z.end": GRID["r_z.end"][9]}
+    alone = qc.simulate(WORKER.replace(point), **RUN)
+    np.testing.assert_allclose(result.mean_p.sel(point), alone.mean_p, atol=1e-12)
+
+
+def test_results_do_not_depend_on_chunk_size_or_order():
+    expected = qc.sweep(qc.simulate, WORKER, GRID, **RUN)
+    for chunk_size in (7, 100):
+        xr.testing.assert_equal(
+            qc.sweep(qc.simulate, WORKER, GRID, chunk_size=chunk_size, **RUN), expected
+        )
+    backwards = qc.sweep(qc.simulate, WORKER, {k: v[::-1] for k, v in GRID.items()}, **RUN)
+    xr.testing.assert_equal(backwards.sortby(list(GRID)), expected)
+
+
+def test_one_compilation_serves_other_values_and_sizes():
+    qc.sweep(qc.simulate, WORKER, GRID, **RUN)
+    compiled = kernel.compile_kernel.cache_info().misses
+    other = {name: values[:5] for name, values in GRID.items()}
+    qc.sweep(qc.simulate, WORKER.replace({"r_z.start": 2}), other, times=[1, 2], start=0.3)
+    assert kernel.compile_kernel.cache_info().misses == compiled
+
+
+def test_n_dominance_and_options_are_axes_and_failures_are_counted():
+    design = {"n": [1, 2.5], "dominance": ["recessive", 0.5], "start": [0.2, 1e-9]}
+    result = qc.sweep(qc.simulate, QUEEN, design, times=[10], clock="paper")
+    assert json.loads(result.attrs["failures"]) == {"INVALID_INPUT": 4}  # n = 2.5 on this clock
+    assert result.allele_frequency.sel(n=2.5).isnull().all()
+    alone = qc.simulate(QUEEN.replace({"dominance": 0.5}), [10], 0.2, "paper")
+    assert result.mean_p.sel(n=1, dominance=0.5, start=0.2).item() == pytest.approx(alone.mean_p[0])
+
+
+def test_a_sweep_over_dominance_is_right_at_both_ends():
+    options = {"criterion": "invasion", "parameter": "r_z.end", "bracket": (1, 2)}
+    result = qc.sweep(qc.threshold, WORKER, {"dominance": [0, 0.5, 1], "n": [1, 7]}, **options)
+    np.testing.assert_allclose(
+        result.value.sel(dominance=0), theory.condition_15(result.n, 0.2), atol=1e-12
+    )
+    np.testing.assert_allclose(
+        result.value.sel(dominance=1), theory.condition_19(result.n, 0.2), atol=1e-12
+    )
+
+
+def test_own_function_gets_names_and_a_status():
+    def own(model, shift=0.0):
+        return {
+            "root": jnp.sqrt(model.p - shift),
+            "fate": qc.classify(model).regime,
+            "pair": jnp.ones(2),
+        }
+
+    result = qc.sweep(own, QUEEN, Table(pd.DataFrame({"p": [0.1, 0.75]})), shift=0.5)
+    assert result.status.values.tolist() == [qc.Status.NOT_FINITE, qc.Status.OK]
+    assert result.root[1] == 0.5
+    assert result.pair.shape == (2, 2)
+    assert result.p.dims == ("point",)
+
+
+@pytest.mark.parametrize("method", ["random", "sobol"])
+def test_draws_have_their_distributions_whatever_the_chunks(method):
+    distributions = {
+        ("r", "r_mut"): CorrelatedNormal([2, 3], [0.1, 0.2], 0.8),
+        "p": Normal(0.5, 0.25),
+        "p_mut": Uniform(0.5, 1),
+        "n": LogUniform(1, 100),
+    }
+    draws = Draws(distributions, 20_000, seed=5, method=method)
+    result = qc.sweep(qc.classify, QUEEN, draws)
+    xr.testing.assert_equal(qc.sweep(qc.classify, QUEEN, draws, chunk_size=777), result)
+    assert np.corrcoef(result.r, result.r_mut)[0, 1] == pytest.approx(0.8, abs=0.01)
+    assert (result.r_mut.mean(), result.r_mut.std(), result.n.median()) == pytest.approx(
+        (3, 0.2, 10), rel=0.05
+    )
+    invalid = (result.p < 0) | (result.p > 1)
+    assert invalid.any()
+    assert ((result.status == qc.Status.INVALID_INPUT) == invalid).all()
+    assert ((result.regime == qc.Regime.UNKNOWN) == invalid).all()
+
+
+def test_sobol_draws_are_scipys():
+    draws = Draws({"p": Uniform(0, 1), "p_mut": Uniform(0, 1)}, 1024, seed=3, method="sobol")
+    expected = qmc.Sobol(2, bits=32, rng=3).random(1024)[700:900]
+    np.testing.assert_allclose(
+        list(draws.part(slice(700, 900)).values().values()), expected.T, atol=2e-10
+    )
+
+
+def test_summaries_equal_those_of_the_points():
+    design = [{"n": [1, 3]}, Draws({"r_z.end": Normal(1.3, 0.6)}, 3000)]
+    points = qc.sweep(qc.classify, WORKER, design)
+    summary = qc.sweep(qc.classify, WORKER, design, summarise=["n"], chunk_size=500)
+    for regime in qc.Regime:
+        np.testing.assert_allclose(
+            summary.regime_share.sel(regime=regime.name), (points.regime == regime).mean("draw")
+        )
+    np.testing.assert_allclose(summary.invasion_mean, points.invasion.mean("draw"))
+
+
+def test_float32_regimes_are_those_of_float64():
+    close = np.concatenate([-np.geomspace(1e-13, 1e-2, 40), [0], np.geomspace(1e-13, 1e-2, 40)])
+    design = {"r_z.end": 1.4 + close, "dominance": [0, 0.3, 1 - 1e-9, 1]}
+    single, double = (
+        qc.sweep(qc.classify, WORKER, design, precision=p) for p in ("float32", "float64")
+    )
+    assert single.invasion.dtype == np.float32
+    np.testing.assert_array_equal(single.regime, double.regime)
+    np.testing.assert_allclose(single.stability, double.stability, atol=1e-5)
+
+
+def test_float32_trajectories_are_close_and_long_ones_are_redone():
+    for horizon, error in ((200, 1e-4), (1e5, 1e-6)):
+        run = functools.partial(qc.sweep, qc.simulate, WORKER, GRID, times=[20, horizon], start=0.1)
+        np.testing.assert_allclose(
+            run(precision="float32").allele_frequency, run().allele_frequency, atol=error
+        )
+
+
+def test_launches_shrink_when_memory_runs_out(monkeypatch):
+    expected, real = qc.sweep(qc.classify, WORKER, GRID), kernel.compile_kernel
+
+    def scarce(structure, shapes, launch, device, x64):
+        if launch.lanes > 600:
+            return lambda *_: jax.block_until_ready(jnp.sort(jnp.zeros(10**14)))
+        return real(structure, shapes, launch, device, x64)
+
+    monkeypatch.setattr(kernel, "compile_kernel", scarce)
+    xr.testing.assert_allclose(qc.sweep(qc.classify, WORKER, GRID), expected)
+
+
+@pytest.mark.parametrize(
+    ("verb", "options"), [(qc.simulate, RUN), (qc.classify, {}), (qc.outcome, {})]
+)
+def test_kernel_lowers_for_cuda_with_no_callback_or_collective(verb, options):
+    job = prepare(verb, WORKER, read_design(GRID), options, None, single_precision=False)
+    points = dict.fromkeys(GRID, np.zeros((1, 4096)))
+    traced = jax.jit(functools.partial(kernel.run_rows, job.structure)).trace(
+        list(job.numbers), points, 1
+    )
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert not re.search("callback|custom_call|all_reduce|all_gather|infeed|outfeed", text)
+
+
+@pytest.mark.parametrize(
+    ("design", "options", "message"),
+    [
+        ({"r_z.ends": [1]}, {}, "Did you mean 'r_z.end'?"),
+        ({"r_z.end": []}, {}, "r_z.end has no values"),
+        ({"r_z.end": 1.5}, {}, "r_z.end must be a list"),
+        ({"r_z.end": [1, 0]}, {}, "r_z.end is 0, but must be"),
+        ({"r_z.end": [1, np.nan]}, {}, "r_z.end is nan"),
+        ({"p_z.start": [10, 20]}, {}, "not a percentage"),
+        ({"n": [0, 1]}, {}, "n is 0"),
+        ({"start": [0.5, 1.5]}, {}, "start is 1.5"),
+        ({"start": [0.5]}, {"start": 0.1}, "both swept and given"),
+        ({}, {}, "the design is empty"),
+        ({"n": [1]}, {"strat": 0.1}, "Did you mean 'start'?"),
+        ({"n": [1]}, {"times": [3, 1]}, "sort the times"),
+        ({"n": [1]}, {"keep": ["mean_q"]}, "Did you mean 'mean_"),
+        ({"n": [1]}, {"summarise": ["p"]}, "unknown axis in summarise"),
+        ({"n": [1]}, {"colonies": True}, "n sets the number of colony frequencies"),
+        ({"n": [1]}, {"precision": "half"}, "unknown precision"),
+        (
+            {k: np.linspace(0.1, 1, 10**4) for k in [*GRID, "start"]},
+            {},
+            "1,000,000,000,000 points needs 25 TB",
+        ),
+    ],
+)
+def test_mistakes_are_named(design, options, message):
+    with pytest.raises(qc.InputError, match=re.escape(message)):
+        qc.sweep(qc.simulate, WORKER, design, **{"times": [1]} | options)
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="needs a machine without a GPU")
+def test_asking_for_a_missing_gpu_says_how_to_get_one():
+    with pytest.raises(qc.InputError, match=r"\[cuda\]"):
+        qc.sweep(qc.classify, WORKER, GRID, device="gpu")
