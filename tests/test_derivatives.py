@@ -49,6 +49,7 @@ def test_gradient_is_right_on_the_edges(index, edge):
     assert gradient(x)[index] == pytest.approx(float(one_sided), rel=1e-4, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_jacfwd_works_on_the_paper_clock():
     @jax.jit
     def path(x):
@@ -59,6 +60,7 @@ def test_jacfwd_works_on_the_paper_clock():
     np.testing.assert_allclose(jax.jacfwd(path)(x), differences(path, x).T, rtol=2e-6)
 
 
+@pytest.mark.slow
 def test_threshold_of_a_trajectory_and_its_sensitivity():
     def halfway_at_500(model):
         return qc.simulate(model, [500]).allele_frequency - 0.5

@@ -64,6 +64,7 @@ def synthetic_table(name):
     ),
     ids=["species", "dolichovespula", "vespula", "apis"],
 )
+@pytest.mark.slow
 def test_recipes_run_on_files_of_the_same_form(command, recipe, expected):
     name = re.search(r'file = "(.*)"', recipe)[1]
     synthetic_table(name).to_csv(name, index=False, sep="\t" if name.endswith("txt") else ",")

@@ -65,6 +65,7 @@ def test_a_pair_is_found_until_it_is_millionths_apart():
     assert pair.stable[:2].tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_equilibrium_is_differentiable_despite_its_padding():
     def frequency(r_mut):
         return qc.equilibria(QUEEN.replace({"r_mut": r_mut})).allele_frequency[0]
@@ -79,6 +80,7 @@ def test_a_neutral_allele_has_a_status():
 
 
 @pytest.mark.parametrize("kind", [MODELS["worker_sterility"], MODELS["queen_control"]])
+@pytest.mark.slow
 def test_outcome_is_where_long_integrations_end(kind):
     generator = np.random.default_rng(3)
     models = [dataclasses.replace(random_model(generator, kind), max_n=10) for _ in range(200)]
@@ -94,6 +96,7 @@ def test_outcome_is_where_long_integrations_end(kind):
     assert {qc.Ending(code).name for code in found.ending.tolist()} == {"LOST", "MIXED", "FIXED"}
 
 
+@pytest.mark.slow
 def test_critical_start_divides_the_endings():
     model = WORKER.replace({"r_z.end": 1.39})
     critical = float(qc.critical_start(model).value)

@@ -110,6 +110,7 @@ def test_bootstrap_is_repeatable_and_matches_the_profile():
     assert bootstrap.regime_shares(n=1)["FIXATION"] == fixes.mean()
 
 
+@pytest.mark.slow
 def test_noise_free_series_give_back_their_parameters_but_not_hidden_ones():
     """With one mate and full dominance, the dynamics never see z = 0.25."""
     r_z = Points([0, 0.25, 0.5, 1], [1, 1.1, 1.2, 1.5])
@@ -213,6 +214,7 @@ def test_outcomes_give_the_nearest_model():
     assert qc.fit(WORKER, "r_z.end", fixation).estimates["r_z.end"] == pytest.approx(1.5, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_thresholds_position_and_an_equilibrium():
     placed = qc.fit(WORKER, "p_z.start", [ThresholdAt("invasion", "r_z.end", 1.25, n=1)])
     assert theory.condition_15(1, placed.estimates["p_z.start"]) == pytest.approx(1.25, abs=1e-7)
@@ -229,6 +231,7 @@ def test_an_outcome_constrains_a_fit_to_data():
     assert fitted.log_likelihood < maximise(counts_likelihood, [0.3, 1.4, 0.1, 0.3])[1]
 
 
+@pytest.mark.slow
 def test_species_fit_equals_scipys_on_the_closed_form():
     generator = np.random.default_rng(2)
     n = generator.integers(1, 7, 120).astype(float)

@@ -81,7 +81,7 @@ def test_curves_have_the_right_values_and_finite_slopes(curve, expected):
 
 
 def test_parameters_have_dotted_names_and_replace_leaves_the_original():
-    model = dataclasses.replace(WORKER, r_z=Bernstein([1, 2]))
+    model = WORKER.replace({"r_z": Bernstein([1, 2])})
     assert list(model.parameters) == [
         "n", "dominance", "p_z.start", "p_z.end", "r_z.coefficients.0", "r_z.coefficients.1"
     ]  # fmt: skip

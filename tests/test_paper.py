@@ -16,6 +16,7 @@ def experiment(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.slow
 def test_the_reproduction_passes_each_condition_but_a_wrong_one(experiment, tmp_path, monkeypatch):
     monkeypatch.setattr(experiment("paper.figures"), "FIGURES", {})
     monkeypatch.setattr("qcjax.theory.condition_7", lambda n, p: 1.4 + 0 * n * p)
@@ -28,6 +29,7 @@ def test_the_reproduction_passes_each_condition_but_a_wrong_one(experiment, tmp_
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("configs/paper/*.toml")), ids=lambda path: path.stem
 )
+@pytest.mark.slow
 def test_each_figures_config_runs_by_itself(command, path):
     verb = "sweep" if "sweep" in tomllib.loads(path.read_text("utf-8")) else "simulate"
     code, output = command(verb, path, "--out", "out")

@@ -43,6 +43,7 @@ def test_colonies_follow_the_supplement():
     assert run.colony_types[5] == "Aa,2"
 
 
+@pytest.mark.slow
 def test_colonies_with_fractional_n_follow_the_vector_field_under_diffrax():
     model = WORKER.replace({"n": 1.5, "dominance": 0.4})
     run = qc.simulate(model, [0, 20], 0.2, colonies=True)

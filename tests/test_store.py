@@ -106,6 +106,7 @@ def test_an_interrupted_summary_resumes(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="uses POSIX signals")
+@pytest.mark.slow
 def test_a_killed_command_excludes_others_and_then_resumes(tmp_path, command):
     Path("large.toml").write_text(LARGE)
     store = tmp_path / "out" / "result.zarr"

@@ -86,6 +86,11 @@ def test_own_function_gets_names_and_a_status():
     assert result.p.dims == ("point",)
 
 
+def test_a_gradient_of_a_whole_model_can_be_swept():
+    slopes = qc.sweep(jax.grad(lambda model: model.r_z.end**2), WORKER, {"r_z.end": [1, 2]})
+    assert slopes["value.r_z.end"].values.tolist() == [2, 4]
+
+
 @pytest.mark.parametrize("method", ["random", "sobol"])
 def test_draws_have_their_distributions_whatever_the_chunks(method):
     distributions = {
@@ -137,6 +142,7 @@ def test_float32_regimes_are_those_of_float64():
     np.testing.assert_allclose(single.stability, double.stability, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_trajectories_are_close_and_long_ones_are_redone():
     for horizon, error in ((200, 1e-4), (1e5, 1e-6)):
         run = functools.partial(qc.sweep, qc.simulate, WORKER, GRID, times=[20, horizon], start=0.1)

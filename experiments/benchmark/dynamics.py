@@ -34,8 +34,8 @@ def short_runs() -> Row:
         SHORT,
         reference,
         limit,
-        [1e-6, 1e-7, 3e-8, 1e-8, 1e-9],
-        [64, 256, 1024, 4096],
+        [3e-6, 8e-7, 1e-7, 1e-8],
+        [128, 256, 512, 4096],
         8192,
     )
     rows += _peer(
@@ -49,7 +49,7 @@ def short_runs() -> Row:
             SHORT,
             reference,
             limit,
-            [1e-4, 1e-5, 1e-6, 1e-7, 1e-9],
+            [1e-4, 1e-5, 7e-6, 1e-6, 1e-7, 1e-9],
             [8, 16, 32],
             len(P0),
         )
@@ -63,16 +63,16 @@ def long_runs() -> Row:
     """From 1e-3, 1e5 generations, largest error 1e-6."""
     reference, limit = _reference(*LONG), 1e-6
     stiff = functools.partial(peers.with_diffrax, True)
-    rows = _ours(LONG, reference, [1e-5, 1e-6, 3e-7, 1e-7, 1e-8])
+    rows = _ours(LONG, reference, [1e-5, 2e-6, 1e-7, 1e-8])
     rows += _peer(
         "diffrax Kvaerno5",
         stiff,
         LONG,
         reference,
         limit,
-        [1e-7, 1e-8, 1e-9, 1e-10, 1e-11],
-        [16, 64, 256],
-        512,
+        [1e-7, 1e-8, 1e-9, 1e-10],
+        [16, 64, 128],
+        256,
     )
     if HAS_HEYOKA:
         rows += _peer(
@@ -81,9 +81,9 @@ def long_runs() -> Row:
             LONG,
             reference,
             limit,
-            [1e-6, 1e-8, 1e-10, 1e-12],
+            [1e-4, 1e-6, 1e-8, 1e-10],
             [8, 16],
-            512,
+            256,
         )
     best = _best_rates(rows, limit)
     ours = best.pop("qcjax")

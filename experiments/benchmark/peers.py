@@ -69,11 +69,16 @@ def diffrax_kernel(stiff: bool, start: float, horizon: float) -> Any:
     """Tsit5 on the full state or, if `stiff`, Kvaerno5 on the reduced one."""
     import diffrax
     import jax
+    import optimistix
 
     def solve(p0: Any, r1: Any, tolerance: Any) -> Any:
         term, first = diffrax_problem(stiff, start, p0, r1)
         control = diffrax.PIDController(rtol=tolerance, atol=tolerance * start)
-        solver = diffrax.Kvaerno5() if stiff else diffrax.Tsit5()
+        solver = diffrax.Tsit5()
+        if stiff:
+            # With its default chord iteration, half of Kvaerno5's steps are rejected here.
+            newton = diffrax.with_stepsize_controller_tols(optimistix.Newton)()
+            solver = diffrax.Kvaerno5(root_finder=newton)
         settings = {"max_steps": 10**5, "throw": False, "adjoint": diffrax.ForwardMode()}
         final = diffrax.diffeqsolve(
             term, solver, 0.0, horizon, 0.3, first, stepsize_controller=control, **settings

@@ -22,7 +22,7 @@ class Timing(NamedTuple):
     result: Any
 
 
-def timed(function: Callable[[], Any], repeats: int = 7, budget: float = 2.0) -> Timing:
+def timed(function: Callable[[], Any], repeats: int = 20, budget: float = 2.0) -> Timing:
     """Repeats stop early once they have used `budget` seconds."""
     times: list[float] = []
     while len(times) < 2 or (len(times) <= repeats and sum(times[1:]) < budget):

@@ -13,7 +13,7 @@ from qcjax.curves import Power
 MATES = [*range(1, 11), 50]
 SHARES = np.linspace(0, 0.95, 20)
 # The exponents of (p_z, r_z): straight lines, and then curves.
-EXPONENTS = {"p_z.exponent": [1.0, 0.7, 1.2], "r_z.exponent": [1.0, 0.9, 1.3]}
+EXPONENTS = {"p_z.exponent": [1.0, 0.95, 1.2], "r_z.exponent": [1.0, 0.9, 1.1]}
 
 # For each allele, dominance and margin: the condition for any curves, and that for straight lines.
 NUMBERS = {

@@ -44,6 +44,11 @@ def run(
     ]
     outputs = Outputs(path, out, names, overwrite)
 
+    if overwrite:
+        # An interrupted run must not leave the old sweep's table and figure beside the new store.
+        for name in names:
+            (outputs.folder / name).unlink(missing_ok=True)
+
     with connect(scheduler, workers) as client, within("sweep"):
         settings = {"store": store.path, "device": device, "client": client, "progress": True}
         try:

@@ -1,6 +1,7 @@
 """Dotted names for the numbers inside a model or a curve."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,10 +9,15 @@ import numpy as np
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+    leaves, structure = jax.tree.flatten(tree)
+    return dict(zip(_names(structure), leaves, strict=True))
+
+
+@functools.lru_cache(maxsize=256)
+def _names(structure: Any) -> list[str]:
+    example = jax.tree.unflatten(structure, range(structure.num_leaves))
+    paths = (path for path, _ in jax.tree.leaves_with_path(example))
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
 
 
 def parameter_fields(module: Any) -> list[str]:

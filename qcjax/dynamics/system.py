@@ -154,7 +154,11 @@ class BroodSystem(eqx.Module):
 
     @staticmethod
     def _mix(gynes: list[Number], by_queen: list[State]) -> State:
-        return jax.tree.map(lambda *values: dot(gynes, values), *by_queen)
+        def mix(*values: Number) -> Number:
+            terms = zip(gynes, values, strict=True)
+            return total(share * v for share, v in terms if not isinstance(v, float) or v != 0)
+
+        return jax.tree.map(mix, *by_queen)
 
 
 def _solver(columns: list[State], scale: Number, diagonal: Number) -> Callable[[State], State]:

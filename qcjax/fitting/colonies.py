@@ -51,6 +51,7 @@ class Colonies(Data):
     exposure: np.ndarray
     left_out: np.ndarray
     output_type: str | None = eqx.field(static=True)
+    sons_without_layers: str | None = eqx.field(static=True)
     overdispersed: bool = eqx.field(static=True)
     per_worker: bool = eqx.field(static=True)
 
@@ -89,6 +90,8 @@ class Colonies(Data):
         if not usable.any():
             raise InputError(_nothing_to_fit(z))
 
+        odd = [] if typed is None else np.flatnonzero((z == 1) & (typed[0] > typed[1]))
+        self.sons_without_layers = columns.place(odd[0]) if len(odd) else None
         self.z, self.left_out = z[usable], np.asarray(np.sum(~usable))
         self.males = self.queen_sons = self.output = None
         if typed is not None and has_males[usable].any():
@@ -116,13 +119,11 @@ class Colonies(Data):
             raise InputError(
                 f"colony data need a model with p_z and r_z, not {type(model).__name__}"
             )
-        if model._z_is_sterile and self.males is not None:
-            impossible = int(np.sum((self.z == 1) & (self.males > self.queen_sons)))
-            if impossible:
-                raise InputError(
-                    f"{impossible} of the colonies have workers' sons although z is 1, so that no "
-                    "worker lays. Correct their z, or leave them out."
-                )
+        if model._z_is_sterile and self.sons_without_layers is not None:
+            raise InputError(
+                f"the colony at {self.sons_without_layers} has workers' sons although z is 1, so "
+                "that no worker lays. Correct its z, or leave it out."
+            )
 
     def extras(self, model: Any) -> list[Extra]:
         extras = []

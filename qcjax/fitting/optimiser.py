@@ -149,45 +149,35 @@ class _Newton:
     def run(self, merit: _Merit, lanes: np.ndarray) -> None:
         count, size = self.points.shape
         damping, curvature = np.zeros(count), np.zeros((count, size, size))
-        lanes = stale = lanes[np.isfinite(merit.value(self._at(lanes), lanes))]
+        begun = lanes = stale = lanes[np.isfinite(merit.value(self._at(lanes), lanes))]
         for _ in range(NEWTON_STEPS):
             if not len(lanes):
                 break
             if len(stale):
                 curvature[stale] = self._curvature(merit, stale)
-            before, slope = merit.value(self._at(lanes), lanes), merit.slope(self._at(lanes), lanes)
-            trial, expected = self._step(lanes, slope, curvature[lanes], damping[lanes])
+            trial, expected = self._step(merit, lanes, curvature[lanes], damping[lanes])
             at = self.problem.evaluate(trial, self.samples, self.which[lanes])
-            fall = before - merit.value(at, lanes)
+            before = merit.value(self._at(lanes), lanes)
+            fall, noise = before - merit.value(at, lanes), FINISHED + 1e-13 * abs(before)
 
             # The last step is too small for the cost to register, yet it gains digits.
-            last = expected < FINISHED + 1e-13 * abs(before)
-            taken = (fall > 0) | (last & (fall > -FINISHED - 1e-13 * abs(before)))
-            undamped = damping[lanes] == 0
-            self.converged[lanes[undamped]] = expected[undamped] < NEGLIGIBLE + 1e-9 * abs(
-                before[undamped]
-            )
+            last = expected < noise
+            taken = fall > np.where(last, -noise, 0.0)
             self.points[lanes[taken]] = trial[taken]
             for kept, new in zip(self.at, at, strict=True):
                 kept[lanes[taken]] = new[taken]
 
             eased = np.where(damping[lanes] < 1e-5, 0.0, damping[lanes] / 8)
-            damping[lanes] = np.where(
-                fall > expected / 10, eased, np.maximum(8 * damping[lanes], 1e-4)
-            )
-            if np.any(last & ~undamped):
-                stalled = last & ~undamped
-                _, remaining = self._step(
-                    lanes[stalled], slope[stalled], curvature[lanes[stalled]], 0.0
-                )
-                self.converged[lanes[stalled]] = remaining < NEGLIGIBLE + 1e-9 * abs(
-                    before[stalled]
-                )
+            stiffened = np.maximum(8 * damping[lanes], 1e-4)
+            damping[lanes] = np.where(fall > expected / 10, eased, stiffened)
             # Close to the minimum, the curvature has stopped changing.
-            stale = lanes[
-                taken & ~last & ~(abs(fall - expected) < 1e-2 * expected * (expected < 0.1))
-            ]
-            lanes = lanes[~last]
+            as_foreseen = (expected < 0.1) & (abs(fall - expected) < expected / 100)
+            stale, lanes = lanes[taken & ~last & ~as_foreseen], lanes[~last]
+
+        if len(begun):
+            # Damping alone can make steps small, so judge by what an undamped one would gain.
+            _, remaining = self._step(merit, begun, curvature[begun], 0.0)
+            self.converged[begun] = remaining < NEGLIGIBLE + 1e-9 * abs(self.at.values[begun, 0])
 
     def _at(self, lanes: np.ndarray) -> Values:
         return Values(self.at.values[lanes], self.at.slopes[lanes])
@@ -211,10 +201,11 @@ class _Newton:
         return np.nan_to_num((curvature + curvature.transpose(0, 2, 1)) / 2, posinf=0, neginf=0)
 
     def _step(
-        self, lanes: np.ndarray, slope: np.ndarray, curvature: np.ndarray, damping: Any
+        self, merit: _Merit, lanes: np.ndarray, curvature: np.ndarray, damping: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """The damped quadratic model's minimum in the polytope, and the fall that it expects."""
         points, sizes, polytope = self.points[lanes], self._sizes(lanes), self.polytope
+        slope = merit.slope(self._at(lanes), lanes)
         pressed = ((points <= polytope.low) & (slope > 0)) | (
             (points >= polytope.high) & (slope < 0)
         )

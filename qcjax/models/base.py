@@ -101,9 +101,13 @@ class Model(eqx.Module):
         return named_leaves(self)
 
     def replace(self, values: Mapping[str, Any]) -> Self:
-        """A copy with some parameters changed: `model.replace({"n": 3, "r_z.end": 1.4})`."""
+        """A copy with other parameters or curves: `model.replace({"n": 3, "r_z.end": 1.4})`."""
         if not isinstance(values, Mapping):
             raise InputError(f'replace takes a dict such as {{"n": 3}}, but got {values!r}')
+        curves = {name: value for name, value in values.items() if isinstance(value, Curve)}
+        if curves and curves.keys() <= set(parameter_fields(self)):
+            rest = {name: value for name, value in values.items() if name not in curves}
+            return dataclasses.replace(self, **curves).replace(rest)  # type: ignore[arg-type]
         parameters = self.parameters
         for name, value in values.items():
             if name not in parameters:
@@ -112,7 +116,8 @@ class Model(eqx.Module):
         model = jax.tree.unflatten(jax.tree.structure(self), parameters.values())
         if "n" in values:
             model = with_max_n(model, MAX_MATES)
-        checks.enforce(model._rules())
+        if not all(map(checks.is_traced, values.values())):
+            checks.enforce(model._rules())
         return model
 
     def _convert(self, name: str, value: Any) -> Number:
@@ -148,9 +153,12 @@ def require_model(model: Any) -> None:
         raise InputError(
             f"model must be a model, such as qcjax.QueenControl(...), but is {model!r}"
         )
+    # JAX and Equinox can rebuild a model around new leaves, without its constructor's checks.
     for name, value in model.parameters.items():
-        checks.as_number(name, value)
-    checks.enforce(model._rules())
+        if not isinstance(value, float):
+            checks.as_number(name, value)
+    if not checks.is_traced(model):
+        checks.enforce(model._rules())
 
 
 def is_valid(model: Model) -> jax.Array:

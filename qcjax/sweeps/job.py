@@ -13,6 +13,7 @@ import numpy as np
 
 from qcjax.core.checks import tracing_users_code
 from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.fusion import equations_in
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
 from qcjax.models.base import MAX_MATES, Model, is_valid, sized, with_max_n
@@ -47,7 +48,8 @@ class Structure:
         """The model and the outputs at a point, with `options` in place of the fixed ones."""
         leaves = [c if x is None else x for x, c in zip(numbers, self.constants, strict=True)]
         model, fixed_options = jax.tree.unflatten(self.tree, leaves)
-        parameters = {name: point[name] for name in self.swept if name in model.parameters}
+        own = model.parameters
+        parameters = {name: point[name] for name in self.swept if name in own}
         swept_options = {name: point[name] for name in self.swept if name not in parameters}
         model = model.replace(parameters)
         if self.most_mates is not None:
@@ -94,6 +96,23 @@ class Job:
     variables: dict[str, Variable]
     coordinates: dict[str, np.ndarray]
     single_precision: bool
+
+    @property
+    def operations(self) -> frozenset[str]:
+        """The names of the JAX primitives that a point needs: a guide to what it costs."""
+        return _operations(self.structure, shapes_of(self.numbers))
+
+
+def shapes_of(numbers: Sequence[Any]) -> tuple:
+    return tuple(None if number is None else (number.shape, number.dtype) for number in numbers)
+
+
+@functools.lru_cache(maxsize=64)
+def _operations(structure: Structure, shapes: tuple) -> frozenset[str]:
+    numbers = [shape and jax.ShapeDtypeStruct(*shape) for shape in shapes]
+    point = dict.fromkeys(structure.swept, np.float64(0))
+    jaxpr = jax.make_jaxpr(structure.evaluate)(numbers, point).jaxpr
+    return frozenset(eqn.primitive.name for eqn in equations_in(jaxpr))
 
 
 def prepare(

@@ -3,20 +3,20 @@
 import functools
 import math
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qcjax.core.fusion import equations_in, fuse, is_one_kernel
-from qcjax.sweeps.job import DOUBTFUL, Job, Structure
+from qcjax.core.fusion import fuse, is_one_kernel
+from qcjax.sweeps.job import DOUBTFUL, Job, Structure, shapes_of
 
-# Points advanced together on a CPU, by the first of these operations that the function has. An
-# integrator's fused steps should stay in cache, a loop waits for its slowest lane, and
-# straight-line work wants long vectors.
-LANES = {"reduce_window": 64, "while": 256}
+# Points advanced together on a CPU, by the first of these operations that the function has.
+# Sums over many mates take many small kernels, an integrator's fused step should stay in cache, a
+# loop waits for its slowest lane, and straight-line work wants long vectors.
+LANES = {"dot_general": 128, "reduce_window": 64, "while": 512}
 LANES_OTHERWISE = 2048
 # The most points in a launch, and the most bytes that they may return.
 CPU_LAUNCH = (2**17, 2**22)
@@ -73,9 +73,8 @@ class Evaluator:
 
     def __init__(self, job: Job, device: Any, chunk_size: int) -> None:
         self.job, self.device = job, device
-        operations = _operations(job.structure, _shapes(job.numbers))
-        lanes = next((n for name, n in LANES.items() if name in operations), LANES_OTHERWISE)
-        self.waits_for_slowest = "while" in operations
+        lanes = next((n for name, n in LANES.items() if name in job.operations), LANES_OTHERWISE)
+        self.waits_for_slowest = "while" in job.operations
         self.launch = _choose_launch(job, device.platform, chunk_size, lanes)
         self._kernels: dict[tuple[bool, Launch], tuple[Any, list[Any]]] = {}
         self.cancelled = threading.Event()
@@ -104,7 +103,7 @@ class Evaluator:
         if (x64, self.launch) not in self._kernels:
             with _COMPILING, jax.enable_x64(x64):
                 numbers = jax.device_put(list(self.job.numbers), self.device)
-                signature = self.job.structure, _shapes(numbers), self.launch, self.device, x64
+                signature = self.job.structure, shapes_of(numbers), self.launch, self.device, x64
                 self._kernels[x64, self.launch] = compile_kernel(*signature), numbers
         return self._kernels[x64, self.launch]
 
@@ -155,18 +154,6 @@ def _choose_launch(job: Job, platform: str, chunk_size: int, lanes: int) -> Laun
         return Launch(1, min(points, 2 ** (chunk_size - 1).bit_length()))
     lanes = min(points, lanes)
     return Launch(min(points // lanes, 64), lanes)
-
-
-@functools.lru_cache(maxsize=64)
-def _operations(structure: Structure, shapes: tuple) -> frozenset[str]:
-    numbers = [shape and jax.ShapeDtypeStruct(*shape) for shape in shapes]
-    point = dict.fromkeys(structure.swept, np.float64(0))
-    jaxpr = jax.make_jaxpr(structure.evaluate)(numbers, point).jaxpr
-    return frozenset(eqn.primitive.name for eqn in equations_in(jaxpr))
-
-
-def _shapes(numbers: Sequence[Any]) -> tuple:
-    return tuple(None if number is None else (number.shape, number.dtype) for number in numbers)
 
 
 def _rounds_to_an_end(values: np.ndarray) -> np.ndarray:

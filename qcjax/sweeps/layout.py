@@ -25,6 +25,8 @@ class ChunkRule(NamedTuple):
 # A chunk that stays in a CPU's cache is quickest, but a store would then have too many files.
 CHUNK_RULES = {
     "memory": ChunkRule(4, 2**8, 2**17, 2**25),
+    # Integrations vary in cost, so the cores finish together only with more chunks.
+    "integration": ChunkRule(8, 2**8, 2**15, 2**25),
     "store": ChunkRule(16, 2**10, 2**20, 2**25),
     "gpu": ChunkRule(1, 2**18, 2**22, 2**27),
 }

@@ -84,12 +84,13 @@ def sweep(
         raise unknown_name("precision", precision, PRECISIONS)
     chunk_size = None if chunk_size is None else checks.as_count("chunk_size", chunk_size)
     keep, summarise = _names("keep", keep), _names("summarise", summarise)
-    factors = read_design(design)
+    factors, folder = read_design(design), _folder(store, overwrite)
 
     devices = find_devices(device) if client is None else []
     where = describe_devices(devices) if client is None else describe_cluster(client, device)
     job = prepare(function, model, factors, options, keep, precision == "float32")
-    on_cpu = "memory" if store is None and client is None else "store"
+    in_memory = "integration" if "reduce_window" in job.operations else "memory"
+    on_cpu = in_memory if store is None and client is None else "store"
     layout = Layout.of(job, factors, keep, chunk_size, on_cpu if where.startswith("cpu") else "gpu")
     config = {
         "function": describe(function),
@@ -109,7 +110,13 @@ def sweep(
             return run_here(work, tasks, devices)
         return run_on_cluster(work, tasks, client, device)
 
-    sink = _choose_sink(layout, skeleton, store, overwrite, summarise)
+    sink: Sink
+    if summarise is not None:
+        sink = SummarySink(layout, skeleton, summarise, folder)
+    elif folder is not None:
+        sink = StoreSink(layout, skeleton, folder)
+    else:
+        sink = MemorySink(layout, skeleton, workers_are_here=client is None)
     with sink.opened(), _progress_bar(progress, layout.points, where) as advance:
         statuses: collections.Counter[int] = collections.Counter()
         with contextlib.closing(_reports(sink, job, factors, run)) as reports:
@@ -135,15 +142,12 @@ def _reports(sink: Sink, job: Job, factors: list[Factor], run: Callable[..., Any
             yield finished[index]() if index in finished else next(computed)
 
 
-def _choose_sink(
-    layout: Layout, skeleton: xr.Dataset, store: Any, overwrite: bool, summarise: Any
-) -> Sink:
-    if store is not None and (not isinstance(store, str | os.PathLike) or "://" in str(store)):
+def _folder(store: Any, overwrite: bool) -> Folder | None:
+    if store is None:
+        return None
+    if not isinstance(store, str | os.PathLike) or "://" in str(store):
         raise InputError(f"store must be the path of a folder on disk, but is {store!r}")
-    folder = None if store is None else Folder(Path(store).expanduser().absolute(), overwrite)
-    if summarise is not None:
-        return SummarySink(layout, skeleton, summarise, folder)
-    return MemorySink(layout, skeleton) if folder is None else StoreSink(layout, skeleton, folder)
+    return Folder(Path(store).expanduser().absolute(), overwrite)
 
 
 def _skeleton(job: Job, factors: list[Factor], config: dict[str, Any]) -> xr.Dataset:

@@ -39,7 +39,7 @@ class Sink(abc.ABC):
 
     @abc.abstractmethod
     def deliverer(self) -> Callable[[Chunk], Any]:
-        """What a worker does with a finished chunk. It must be small, and able to be pickled."""
+        """What a worker does with a finished chunk. For a cluster, it must pickle small."""
 
     @abc.abstractmethod
     def collect(self, payload: Any) -> None:
@@ -60,8 +60,9 @@ def require_memory(needed: int, points: int, advice: str) -> None:
 
 
 class MemorySink(Sink):
-    def __init__(self, layout: Layout, skeleton: xr.Dataset) -> None:
+    def __init__(self, layout: Layout, skeleton: xr.Dataset, workers_are_here: bool) -> None:
         super().__init__(layout, skeleton)
+        self.workers_are_here = workers_are_here
         require_memory(layout.bytes, layout.points, "Give store= a path, or use keep or summarise.")
         self.arrays = {
             name: np.empty(layout.chunks.shape + variable.shape, variable.dtype)
@@ -70,9 +71,11 @@ class MemorySink(Sink):
         self.settings = {name: np.empty(layout.length(d)) for name, d in layout.settings.items()}
 
     def deliverer(self) -> Callable[[Chunk], Any]:
-        return _unchanged
+        return self.collect if self.workers_are_here else _unchanged
 
-    def collect(self, payload: Chunk) -> None:
+    def collect(self, payload: Chunk | None) -> None:
+        if payload is None:
+            return
         for name, values in payload.variables.items():
             self.arrays[name][self.layout.chunks.region(payload.index)] = values
         for name, values in payload.settings.items():

@@ -10,6 +10,7 @@ import numpy as np
 
 from qcjax.core.errors import InputError
 from qcjax.core.status import Status
+from qcjax.models.base import Model
 
 
 class Variable(NamedTuple):
@@ -68,6 +69,8 @@ def outputs(returned: Any, name: str = "", metadata: Any = None) -> Iterator[Out
         returned, jax.Array | np.ndarray | np.generic | int | float
     ):
         yield Output(name or "value", returned, metadata)
+    elif isinstance(returned, Model):  # A gradient: its names must not be those of the axes.
+        yield from outputs(returned.parameters, name or "value")
     elif dataclasses.is_dataclass(returned):
         for field in dataclasses.fields(returned):
             yield from outputs(getattr(returned, field.name), prefix + field.name, field.metadata)
