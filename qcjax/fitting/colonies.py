@@ -90,7 +90,7 @@ class Colonies(Data):
         if not usable.any():
             raise InputError(_nothing_to_fit(z))
 
-        odd = [] if typed is None else np.flatnonzero((z == 1) & (typed[0] > typed[1]))
+        odd: Any = [] if typed is None else np.flatnonzero((z == 1) & (typed[0] > typed[1]))
         self.sons_without_layers = columns.place(odd[0]) if len(odd) else None
         self.z, self.left_out = z[usable], np.asarray(np.sum(~usable))
         self.males = self.queen_sons = self.output = None

@@ -142,6 +142,8 @@ class _Newton:
     ) -> None:
         self.problem, self.polytope = problem, problem.space.polytope
         self.points, self.samples, self.which = points.copy(), samples, which
+        # A bootstrap replicate can do with a digit less than the estimate itself.
+        self.foresight = 0.15 if which.any() else 0.01
         self.free = np.broadcast_to(free, points.shape)
         self.at = problem.evaluate(points, samples, which)
         self.converged = np.zeros(len(points), bool)
@@ -170,8 +172,8 @@ class _Newton:
             eased = np.where(damping[lanes] < 1e-5, 0.0, damping[lanes] / 8)
             stiffened = np.maximum(8 * damping[lanes], 1e-4)
             damping[lanes] = np.where(fall > expected / 10, eased, stiffened)
-            # Close to the minimum, the curvature has stopped changing.
-            as_foreseen = (expected < 0.1) & (abs(fall - expected) < expected / 100)
+            # While the curvature foresees the fall, keep it: renewing it costs a gradient an axis.
+            as_foreseen = abs(fall - expected) < self.foresight * expected
             stale, lanes = lanes[taken & ~last & ~as_foreseen], lanes[~last]
 
         if len(begun):
