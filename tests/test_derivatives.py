@@ -73,3 +73,13 @@ def test_threshold_of_a_trajectory_and_its_sensitivity():
     value, slope = needed(0.5)
     assert abs(halfway_at_500(QUEEN.replace({"r_mut": value}))[0]) < 1e-9
     assert slope == pytest.approx(float(needed(0.501)[0] - needed(0.499)[0]) / 0.002, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_second_derivative():
+    def frequency(r_mut):
+        run = qc.simulate(QUEEN.replace({"r_mut": r_mut}), [20], 0.1, tolerance=1e-12)
+        return run.allele_frequency[0]
+
+    expected = float(frequency(0.9002) - 2 * frequency(0.9) + frequency(0.8998)) / 2e-4**2
+    assert jax.hessian(frequency)(0.9) == pytest.approx(expected, rel=1e-4)

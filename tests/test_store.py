@@ -199,6 +199,13 @@ def test_exports_in_pieces_hold_the_same_values(tmp_path, monkeypatch):
         qc.export(result, tmp_path / "r.csv")
 
 
+def test_a_summary_exports_with_a_column_for_each_code(tmp_path):
+    qc.export(sweep(tmp_path / "s", summarise=["r_z.end"]), tmp_path / "r.csv")
+    table = pd.read_csv(tmp_path / "r.csv")
+    assert len(table) == 30
+    np.testing.assert_allclose(table.filter(like="regime_share.").sum(axis=1), 1)
+
+
 def test_a_huge_map_is_sampled_piece_by_piece(tmp_path, monkeypatch):
     monkeypatch.setattr("qcjax.plots.maps.MOST_READ", 200)
     monkeypatch.setattr("qcjax.plots.maps.MOST_CELLS", 10)

@@ -35,6 +35,10 @@ def _points(result: xr.Dataset, model: qc.Model, config: dict[str, Any]) -> Figu
     """The main variable over the two longest axes, with a panel for each value of the others."""
     numbers = [name for name in (*MAIN_VARIABLES, *result.data_vars) if name in result]
     data = result[[*coded_variables(result), *numbers][0]]
+    if data.name == "value":
+        options = config["options"]
+        searched = options.get("parameter", "start")
+        data = data.rename(f"{options.get('criterion', 'outcome')} threshold of {searched}")
     design = [dim for dim in config["design"] if data.sizes[dim] > 1] or [*config["design"]][:1]
     listed = [dim for dim in design if dim not in data.indexes]
     timed = data.sizes.get("time", 1) > 1 and len(design) == 1 and not listed

@@ -46,19 +46,32 @@ def march(loop: March, parameters: Any) -> Any:
     """The carry at each stop.
 
     Derivatives march alongside it, one for each parameter that is being varied. So they need no
-    memory of the path, and serve `grad` as well as `jacfwd`, to any order.
+    memory of the path, and serve `grad` as well as `jacfwd`.
     """
     constants, stops, first = loop.begin(parameters)
 
     def reach(carry: Any, stop: Any) -> tuple[Any, Any]:
         carry = jax.lax.while_loop(
             lambda carry: in_any_lane(loop.under_way(constants, stop, carry)),
-            lambda carry: fuse(loop.step, constants, stop, carry),
+            lambda carry: _fused(loop.step, (constants, stop, carry)),
             carry,
         )
         return carry, carry
 
     return jax.lax.scan(reach, first, stops)[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _fused(step: Callable[..., Any], arguments: tuple) -> Any:
+    """`grad` strips `march` of its own rule, so a second derivative arrives here instead."""
+    return fuse(step, *arguments)
+
+
+@_fused.defjvp
+def _fused_jvp(step: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    # Two calls, because a batch of tangents would make everything in their kernel a batch.
+    slope = _fused(lambda *pair: jax.jvp(step, *pair)[1], (primals[0], tangents[0]))
+    return _fused(step, primals[0]), slope
 
 
 def _march_jvp(loop: March, primals: tuple, tangents: tuple) -> tuple[Any, Any]:

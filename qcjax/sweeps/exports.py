@@ -44,7 +44,16 @@ def export(
 
 
 def csv_rows(dataset: xr.Dataset) -> int:
-    return math.prod(dataset.sizes.values())
+    return math.prod(_shares_as_columns(dataset).sizes.values())
+
+
+def _shares_as_columns(dataset: xr.Dataset) -> xr.Dataset:
+    """A summary with a variable for each code. As rows, one kind's codes would repeat another's."""
+    for dim in [dim for dim in dataset.dims if f"{dim}_share" in dataset]:
+        shares = dataset[f"{dim}_share"]
+        columns = {f"{dim}_share.{k}": shares.sel({dim: k}, drop=True) for k in shares[dim].values}
+        dataset = dataset.drop_dims([dim]).assign(columns)
+    return dataset
 
 
 def _pieces(data: Any, dims: list[Any], most: int) -> Iterator[tuple[tuple[slice, ...], Any]]:
@@ -55,6 +64,7 @@ def _pieces(data: Any, dims: list[Any], most: int) -> Iterator[tuple[tuple[slice
 
 
 def _write_csv(dataset: xr.Dataset, path: Path) -> None:
+    dataset = _shares_as_columns(dataset)
     widest_first = sorted(dataset.data_vars.values(), key=lambda variable: -variable.ndim)
     dims = list(dict.fromkeys(dim for variable in widest_first for dim in variable.dims))
     if not dims:
