@@ -57,10 +57,12 @@ def synthetic_table(name):
 
 @pytest.mark.parametrize(
     ("recipe", "expected"),
-    zip(
-        blocks(ROOT / "docs" / "fitting.md", "toml"),
-        ["12 species", "12 colonies", "into 12 groups", "nothing but z"],
-        strict=True,
+    list(
+        zip(
+            blocks(ROOT / "docs" / "fitting.md", "toml"),
+            ["12 species", "12 colonies", "into 12 groups", "nothing but z"],
+            strict=True,
+        )
     ),
     ids=["species", "dolichovespula", "vespula", "apis"],
 )

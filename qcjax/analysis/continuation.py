@@ -65,7 +65,8 @@ class Equations:
                 values = np.append(values, normal @ (point - guess))
                 jacobian = np.vstack([jacobian, normal])
             move = np.linalg.lstsq(jacobian, values)[0]
-            point = np.clip(point - move, 0.0, 1.0)
+            # Rounding puts a point that is meant for a wall exactly on it.
+            point = np.clip(point - move, 0.0, 1.0).round(15)
             if max(np.abs(move).max(), np.abs(values).max()) < CONVERGED:
                 return point
         return None

@@ -61,7 +61,7 @@ def compile_kernel(
     # XLA defaults to 256-bit vectors even on a processor that has wider ones.
     options = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
     kernel = jax.jit(functools.partial(run_rows, structure), compiler_options=options)
-    place = jax.sharding.SingleDeviceSharding(device)
+    place = jax.device_put(0, device).sharding
     numbers = [shape and jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
     points = jax.ShapeDtypeStruct(launch, np.float64 if x64 else np.float32, sharding=place)
     rows = jax.ShapeDtypeStruct((), np.int32, sharding=place)
