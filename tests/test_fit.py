@@ -299,7 +299,7 @@ SOME = Colonies(z=[0.1, 0.5], males=10, queen_sons=5)
         (lambda: Colonies(z=0.1, males=5), "males is of no use without"),
         (lambda: Colonies(workers=[9, 9], sterile_workers=[3, 6]), "nothing but z"),
         (lambda: Colonies(z=[0.1, 0.2], output=[1, 2, 3]), "equally long"),
-        (lambda: Colonies(z=[0.1, 0.2], output=[0, 2.5]), "continuous measure"),
+        (lambda: Colonies(z=[0.1, 0.2], output=[-1, 2.5]), "output is -1 at index 0"),
         (lambda: Series([1, 2], allele_frequency=[10, 20], start=0.1), "not a percentage"),
         (lambda: Species(n=[0.5], worker_share=[0.1]), "n is 0.5 at index 0"),
         (lambda: Invades(2), "give n as n="),

@@ -11,7 +11,7 @@ from qcjax.config import examples
 from qcjax.config.objects import argument_names, by_kind, choose, construct, within
 from qcjax.config.schema import Column, DataFile, Table, dotted, parse
 from qcjax.core.errors import InputError, unknown_name
-from qcjax.fitting.colonies import MALE_COUNTS, WORKER_COUNTS
+from qcjax.fitting.records import MALE_COUNTS, WORKER_COUNTS
 from qcjax.fitting.target import Target
 from qcjax.tables.columns import Dialect, Readout, Request, read_columns
 from qcjax.tables.grouping import group_rows

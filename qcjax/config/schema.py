@@ -130,6 +130,15 @@ class Sweep(Section):
     chunk_size: Whole | None = None
 
 
+class Family(Section):
+    name: str | None = None
+    p_z: Table | None = None
+    r_z: Table | None = None
+    free: Names | None = None
+    bounds: Table = {}
+    shapes: Table = {}
+
+
 class Fit(Section):
     free: Names
     targets: list[Table] = Field(min_length=1)
@@ -138,6 +147,7 @@ class Fit(Section):
     starts: Whole | None = None
     seed: Whole = 0
     bootstrap: Whole = Field(default=1000, ge=0)
+    compare: list[Family] = []
 
 
 class Config(Section):

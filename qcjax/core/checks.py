@@ -2,47 +2,25 @@
 
 import contextlib
 import functools
-import math
 import operator
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from qcjax.core.errors import InputError
-
-# A Python or NumPy number, a JAX array or a tracer. The mathematics is written once for them all.
-Number: TypeAlias = Any
-
-
-FRACTION = "between 0 and 1"
-
-
-class Rule(NamedTuple):
-    """One requirement on a value. `holds` is a boolean, traced if the value is."""
-
-    name: str
-    value: Number
-    holds: Any
-    expected: str
+from qcjax.core.rules import Number as Number
+from qcjax.core.rules import Rule as Rule
+from qcjax.core.rules import broken, known_floats
+from qcjax.core.rules import finite as finite
+from qcjax.core.rules import fraction as fraction
+from qcjax.core.rules import positive as positive
 
 
 def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
-def fraction(name: str, value: Number) -> Rule:
-    return Rule(name, value, (value >= 0) & (value <= 1), FRACTION)
-
-
-def positive(name: str, value: Number) -> Rule:
-    return Rule(name, value, (value > 0) & (value < math.inf), "a finite number above 0")
-
-
-def finite(name: str, value: Number) -> Rule:
-    return Rule(name, value, abs(value) < math.inf, "a finite number")
 
 
 def enforce(rules: Iterable[Rule]) -> None:
@@ -54,11 +32,6 @@ def enforce(rules: Iterable[Rule]) -> None:
         raise broken(name, values[~fine][0], expected)
 
 
-def broken(name: str, value: float, expected: str, place: str = "") -> InputError:
-    hint = " (a fraction, not a percentage)" if expected == FRACTION and 2 < value <= 100 else ""
-    return InputError(f"{name} is {value:.15g}{place}, but must be {expected}{hint}")
-
-
 def all_hold(rules: Iterable[Rule]) -> jax.Array:
     """Whether every rule holds, as a value that can be traced."""
     return functools.reduce(operator.and_, (jnp.all(rule.holds) for rule in rules), jnp.array(True))
@@ -68,15 +41,7 @@ def as_floats(name: str, value: Any) -> Any:
     """An array of floats: NumPy if the values are known, JAX if any is traced."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind == "O" and all(isinstance(item, int | float) for item in array.flat):
-            array = array.astype(float)
-    except ValueError:
-        array = np.asarray(None)
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"{name} must be numeric, but is {value!r}")
-    return array.astype(float)
+    return known_floats(name, value)
 
 
 def as_number(name: str, value: Any) -> Number:

@@ -7,17 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from qcjax.core import checks
-from qcjax.core.checks import Number, Rule
-from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.checks import Number
+from qcjax.core.errors import InputError
 from qcjax.fitting import likelihoods
-from qcjax.fitting.target import Columns, Data, Extra, Extras
+from qcjax.fitting.records import MALE_COUNTS, WORKER_COUNTS, colony_records
+from qcjax.fitting.target import Data, Extra, Extras
 from qcjax.models.alleles import WorkerModel
 from qcjax.models.base import Model
-
-OUTPUT_TYPES = ("counts", "poisson", "continuous")
-WORKER_COUNTS = ("workers", "sterile_workers", "laying_workers")
-MALE_COUNTS = ("males", "queen_sons", "worker_sons")
 
 
 class Colonies(Data):
@@ -75,30 +71,21 @@ class Colonies(Data):
         given = {"z": z, "output": output, "colony_size": colony_size}
         given |= zip(WORKER_COUNTS, (workers, sterile_workers, laying_workers), strict=True)
         given |= zip(MALE_COUNTS, (males, queen_sons, worker_sons), strict=True)
-        columns = Columns(given, places)
-        columns.require_counts(*WORKER_COUNTS, *MALE_COUNTS, "colony_size")
-
-        z = _read_z(columns)
-        typed = _whole_and_part(columns, *MALE_COUNTS)
-        self.output_type = _read_output_type(columns, output_type)
-        exposure = _read_exposure(columns) if per_worker else np.ones(columns.rows)
-        produced = columns.get("output", np.full(columns.rows, np.nan))
-
-        has_males = np.zeros(columns.rows, bool) if typed is None else typed[0] + typed[1] > 0
-        has_output = ~np.isnan(produced) & (exposure > 0)
-        usable = ~np.isnan(z) & (has_males | has_output)
-        if not usable.any():
-            raise InputError(_nothing_to_fit(z))
-
-        odd: Any = [] if typed is None else np.flatnonzero((z == 1) & (typed[0] > typed[1]))
-        self.sons_without_layers = columns.place(odd[0]) if len(odd) else None
-        self.z, self.left_out = z[usable], np.asarray(np.sum(~usable))
-        self.males = self.queen_sons = self.output = None
-        if typed is not None and has_males[usable].any():
-            self.males, self.queen_sons = (np.where(has_males, v, 0.0)[usable] for v in typed)
-        if has_output[usable].any():
-            self.output = np.where(has_output, produced, np.nan)[usable]
-        self.exposure = np.where(has_output, exposure, 1.0)[usable]
+        records = colony_records(given, places, per_worker, output_type)
+        columns = records.columns
+        self.z, self.left_out = columns["z"], np.asarray(len(records.left_out))
+        self.males = self.queen_sons = self.output = self.sons_without_layers = None
+        if np.any(columns.get("males", 0) > 0):
+            self.males, self.queen_sons = (np.nan_to_num(columns[k]) for k in MALE_COUNTS[:2])
+            for row in np.flatnonzero((self.z == 1) & (self.males > self.queen_sons))[:1]:
+                self.sons_without_layers = records.places[row]
+        self.exposure = np.ones(len(self.z))
+        if np.any(columns.get("output", np.nan) >= 0):
+            self.output = columns["output"]
+            output_type = output_type or ("continuous" if np.any(self.output % 1 > 0) else "counts")
+            if per_worker:
+                self.exposure = np.where(np.isnan(self.output), 1.0, columns["colony_size"])
+        self.output_type = output_type
         self.overdispersed, self.per_worker = bool(overdispersed), bool(per_worker)
 
     def summary(self) -> str:
@@ -166,74 +153,3 @@ class Colonies(Data):
                 terms = likelihoods.gamma(output, mean, extras["output.variation"])
             fit += jnp.where(measured, terms, 0.0)
         return -jnp.sum(sample * fit)
-
-
-def _read_z(columns: Columns) -> np.ndarray:
-    if "z" in columns:
-        if columns.keys() & set(WORKER_COUNTS[1:]):
-            raise InputError("give either z or counts of sterile or laying workers, but not both")
-        columns.require(checks.fraction("z", columns["z"]))
-        return columns["z"]
-    counts = _whole_and_part(columns, *WORKER_COUNTS)
-    if counts is None:
-        raise InputError(f"colonies need z, or two of {', '.join(WORKER_COUNTS)}")
-    workers, sterile = counts
-    columns.setdefault("workers", workers)
-    return sterile / np.where(workers > 0, workers, np.nan)
-
-
-def _whole_and_part(columns: Columns, whole: str, part: str, rest: str) -> Any:
-    """A total and its first part, from any two of the three counts; None if none is given."""
-    given = [name for name in (whole, part, rest) if name in columns]
-    if not given:
-        return None
-    if len(given) == 1:
-        others = " or ".join(name for name in (whole, part, rest) if name not in given)
-        raise InputError(f"{given[0]} is of no use without {others}")
-    total, first, second = (
-        columns.get(k, np.full(columns.rows, np.nan)) for k in (whole, part, rest)
-    )
-    columns.require(
-        Rule(part, first, ~(first > total), f"no more than {whole}"),
-        Rule(rest, second, ~(second > total), f"no more than {whole}"),
-        Rule(whole, total, ~(abs(first + second - total) > 0), f"{part} plus {rest}"),
-    )
-    total = np.where(np.isnan(total), first + second, total)
-    return total, np.where(np.isnan(first), total - second, first)
-
-
-def _read_output_type(columns: Columns, output_type: str | None) -> str | None:
-    if output_type is not None and output_type not in OUTPUT_TYPES:
-        raise unknown_name("output_type", output_type, OUTPUT_TYPES)
-    output = columns.get("output")
-    if output is None:
-        return None
-    columns.require(Rule("output", output, output >= 0, "0 or more"))
-    output_type = output_type or ("continuous" if np.any(output % 1 > 0) else "counts")
-    if output_type == "continuous":
-        columns.require(
-            Rule("output", output, output > 0, "above 0, as it is a continuous measure")
-        )
-    else:
-        columns.require_counts("output")
-    if np.nansum(output) == 0 and not np.isnan(output).all():
-        raise InputError("output is 0 in every colony, which says nothing about r_z")
-    return output_type
-
-
-def _read_exposure(columns: Columns) -> np.ndarray:
-    size = columns.get("colony_size", columns.get("workers"))
-    if size is None:
-        raise InputError("per_worker needs workers or colony_size")
-    return size
-
-
-def _nothing_to_fit(z: np.ndarray) -> str:
-    known = z[~np.isnan(z)]
-    if not len(known):
-        return "no colony has a value of z, so there is nothing to fit"
-    return (
-        f"the {len(known):,} colonies have nothing but z (from {known.min():.3g} to "
-        f"{known.max():.3g}), so there is nothing to fit: p_z needs males with queen_sons or "
-        "worker_sons, and r_z needs output"
-    )

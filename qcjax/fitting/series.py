@@ -9,12 +9,12 @@ import numpy as np
 from jax.scipy.stats import norm
 
 from qcjax.core import checks
-from qcjax.core.checks import Number, Rule
-from qcjax.core.errors import InputError
+from qcjax.core.checks import Number
 from qcjax.dynamics.field import clock_rules
 from qcjax.dynamics.start import read_start
 from qcjax.dynamics.trajectory import simulate
-from qcjax.fitting.target import Columns, Data, Extra, Extras, at_n, for_n, own_n
+from qcjax.fitting.records import SERIES_QUANTITIES, series_records
+from qcjax.fitting.target import Data, Extra, Extras, at_n, for_n, own_n
 from qcjax.models.base import Model
 
 # Tighter than the default, so that the optimiser does not feel the integrator's steps.
@@ -57,27 +57,13 @@ class Series(Data):
         places: Sequence[str] | None = None,
     ) -> None:
         given = {"times": times, "allele_frequency": allele_frequency, "mean_p": mean_p, "sd": sd}
-        columns = Columns(given, places)
-        self.quantities = tuple(k for k in ("allele_frequency", "mean_p") if k in columns)
-        if not self.quantities or "times" not in columns:
-            raise InputError("a series needs times, and allele_frequency or mean_p")
-        columns.require(Rule("times", columns["times"], columns["times"] >= 0, "0 or more"))
-        for name in self.quantities:
-            # Measurement error may stray a little outside [0, 1]; a percentage strays far.
-            columns.require(
-                checks.fraction(name, columns[name])._replace(holds=abs(columns[name] - 0.5) < 1)
-            )
-        errors = columns.get("sd", np.ones(columns.rows))
-        columns.require(checks.positive("sd", errors))
-
-        observed = np.stack([columns[name] for name in self.quantities])
-        usable = ~np.isnan(columns["times"] + errors) & ~np.isnan(observed).all(axis=0)
-        if not usable.any():
-            raise InputError("the series has no time with a value, so there is nothing to fit")
-        order = np.flatnonzero(usable)[np.argsort(columns["times"][usable], kind="stable")]
-        self.times, self.observed = columns["times"][order], observed[:, order]
-        self.sd = errors[order] if "sd" in columns else None
-        self.left_out = np.asarray(np.sum(~usable))
+        records = series_records(given, places)
+        order = np.argsort(records.columns["times"], kind="stable")
+        columns = {name: values[order] for name, values in records.columns.items()}
+        self.quantities = tuple(name for name in SERIES_QUANTITIES if name in columns)
+        self.times, self.sd = columns["times"], columns.get("sd")
+        self.observed = np.stack([columns[name] for name in self.quantities])
+        self.left_out = np.asarray(len(records.left_out))
         self.start, self.clock, self.n = start, clock, own_n(n)
 
     def summary(self) -> str:

@@ -11,12 +11,12 @@ import pandas as pd
 from jax.scipy.stats import norm
 
 from qcjax.analysis.thresholds import threshold
-from qcjax.core import checks
 from qcjax.core.checks import Number
 from qcjax.core.errors import InputError
 from qcjax.curves import Curve, Linear
 from qcjax.fitting.likelihoods import censored_normal
-from qcjax.fitting.target import Columns, Data, Extra, Extras, mates_rule
+from qcjax.fitting.records import species_records
+from qcjax.fitting.target import Data, Extra, Extras
 from qcjax.models.alleles import QueenControl, WorkerModel, WorkerResistance, WorkerSterility
 from qcjax.models.base import Model
 
@@ -61,25 +61,11 @@ class Species(Data):
         names: Sequence[str] | None = None,
         places: Sequence[str] | None = None,
     ) -> None:
-        columns = Columns({"n": n, "worker_share": worker_share}, places)
-        if len(columns) < 2:
-            raise InputError("species need both n and worker_share")
-        n, share = columns.values()
-        usable = ~np.isnan(n + share)
-        columns.require(
-            mates_rule(np.where(usable, n, np.nan)), checks.fraction("worker_share", share)
-        )
-        labels = (
-            [columns.place(row) for row in range(columns.rows)] if names is None else list(names)
-        )
-        if len(labels) != columns.rows:
-            raise InputError(f"there are {len(labels)} names for {columns.rows} species")
-        if not usable.any():
-            raise InputError("no species has both n and worker_share, so there is nothing to fit")
-        self.n, self.worker_share = n[usable], share[usable]
+        records = species_records({"n": n, "worker_share": worker_share, "names": names}, places)
+        self.n, self.worker_share = records.columns["n"], records.columns["worker_share"]
         self.distinct_n, self.which_n = np.unique(self.n, return_inverse=True)
-        self.names = tuple(str(labels[row]) for row in np.flatnonzero(usable))
-        self.left_out = np.asarray(np.sum(~usable))
+        self.names = tuple(records.columns["names"])
+        self.left_out = np.asarray(len(records.left_out))
 
     def summary(self) -> str:
         left_out = f"; {self.left_out:,} left out for missing values" if self.left_out else ""

@@ -1,16 +1,16 @@
-"""The two kinds of target, and the checks that their columns share."""
+"""The two kinds of target: data, and outcomes."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from qcjax.core import checks
-from qcjax.core.checks import Number, Rule
-from qcjax.core.errors import InputError
-from qcjax.models.base import MAX_MATES, Model
+from qcjax.core.checks import Number
+from qcjax.core.rules import mates
+from qcjax.models.base import Model
 
 Extras = Mapping[str, Number]
 
@@ -73,12 +73,8 @@ def own_n(n: Any) -> float | None:
     if n is None:
         return None
     number = checks.as_number("n", n)
-    checks.enforce([mates_rule(number)])
+    checks.enforce([mates(number)])
     return float(number)
-
-
-def mates_rule(n: Number) -> Rule:
-    return Rule("n", n, (n >= 1) & (n <= MAX_MATES), f"between 1 and {MAX_MATES}")
 
 
 def at_n(model: Model, n: float | None) -> Model:
@@ -87,39 +83,3 @@ def at_n(model: Model, n: float | None) -> Model:
 
 def for_n(n: float | None) -> str:
     return "" if n is None else f" for n = {n:g}"
-
-
-class Columns(dict[str, np.ndarray]):
-    """Columns of equal length, in which NaN or None is a missing value. Errors name the row."""
-
-    def __init__(self, given: Mapping[str, Any], places: Sequence[str] | None) -> None:
-        arrays = {
-            name: _column(name, values) for name, values in given.items() if values is not None
-        }
-        lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
-        if len(set(lengths.values())) > 1:
-            raise InputError(f"the columns must be equally long, but their lengths are {lengths}")
-        self.rows = max(lengths.values(), default=1)
-        self.places = places
-        super().__init__({k: np.broadcast_to(v, self.rows).copy() for k, v in arrays.items()})
-        self.require(*(checks.finite(name, values) for name, values in self.items()))
-
-    def place(self, row: int) -> str:
-        return f"index {row}" if self.places is None else self.places[row]
-
-    def require(self, *rules: Rule) -> None:
-        for name, values, holds, expected in rules:
-            for row in np.flatnonzero(~holds & ~np.isnan(values))[:1]:
-                raise checks.broken(name, values[row], expected, f" at {self.place(row)}")
-
-    def require_counts(self, *names: str) -> None:
-        for name in filter(self.__contains__, names):
-            whole = (self[name] >= 0) & (self[name] % 1 == 0)
-            self.require(Rule(name, self[name], whole, "a count: a whole number, 0 or more"))
-
-
-def _column(name: str, values: Any) -> np.ndarray:
-    if isinstance(values, list | tuple):
-        values = [np.nan if value is None else value for value in values]
-    array = checks.as_floats(name, values)
-    return checks.as_vector(name, array) if array.ndim else array

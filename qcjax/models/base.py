@@ -15,9 +15,10 @@ from qcjax.core import checks
 from qcjax.core.checks import Number, Rule
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.parameters import constructor_call, named_leaves, parameter_fields
+from qcjax.core.rules import MAX_MATES as MAX_MATES
+from qcjax.core.rules import mates
 from qcjax.curves import Curve
 
-MAX_MATES = 200
 DOMINANCE_WORDS = {"recessive": 0.0, "dominant": 1.0}
 
 Arguments = ParamSpec("Arguments")
@@ -130,7 +131,7 @@ class Model(eqx.Module):
 
     def _rules(self) -> Iterator[Rule]:
         most = min(self.max_n, MAX_MATES) if checks.is_traced(self.n) else MAX_MATES
-        yield Rule("n", self.n, (self.n >= 1) & (self.n <= most), f"between 1 and {most}")
+        yield mates(self.n, most)
         yield checks.fraction("dominance", self.dominance)
         for name in parameter_fields(self):
             value = getattr(self, name)

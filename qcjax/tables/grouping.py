@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from qcjax.core.checks import broken
 from qcjax.core.errors import InputError
+from qcjax.core.rules import broken
 from qcjax.tables.columns import Readout
 
 # The count that each of these is a part of.

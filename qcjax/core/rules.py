@@ -1,0 +1,61 @@
+"""Requirements on numbers. They need no JAX, so that a data file can be checked in a moment."""
+
+import math
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from qcjax.core.errors import InputError
+
+# A Python or NumPy number, a JAX array or a tracer. The mathematics is written once for them all.
+Number: TypeAlias = Any
+
+FRACTION = "between 0 and 1"
+MAX_MATES = 200
+
+
+class Rule(NamedTuple):
+    """One requirement on a value. `holds` is a boolean, traced if the value is."""
+
+    name: str
+    value: Number
+    holds: Any
+    expected: str
+
+
+def fraction(name: str, value: Number) -> Rule:
+    return Rule(name, value, (value >= 0) & (value <= 1), FRACTION)
+
+
+def positive(name: str, value: Number) -> Rule:
+    return Rule(name, value, (value > 0) & (value < math.inf), "a finite number above 0")
+
+
+def finite(name: str, value: Number) -> Rule:
+    return Rule(name, value, abs(value) < math.inf, "a finite number")
+
+
+def mates(n: Number, most: int = MAX_MATES) -> Rule:
+    return Rule("n", n, (n >= 1) & (n <= most), f"between 1 and {most}")
+
+
+def broken(name: str, value: float, expected: str, place: str = "") -> InputError:
+    hint = " (a fraction, not a percentage)" if expected == FRACTION and 2 < value <= 100 else ""
+    return InputError(f"{name} is {value:.15g}{place}, but must be {expected}{hint}")
+
+
+def known_floats(name: str, value: Any) -> np.ndarray:
+    """A NumPy array of floats. A masked entry becomes NaN, whatever number lies under its mask."""
+    if isinstance(value, list | tuple):
+        value = [np.nan if item is np.ma.masked else item for item in value]
+    try:
+        array = np.asarray(value)
+        if isinstance(value, np.ma.MaskedArray) and array.dtype.kind in "iufO":
+            array = np.where(np.ma.getmaskarray(value), np.nan, array)
+        if array.dtype.kind == "O" and all(isinstance(item, int | float) for item in array.flat):
+            array = array.astype(float)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be numeric, but is {value!r}")
+    return array.astype(float)

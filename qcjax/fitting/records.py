@@ -1,0 +1,230 @@
+"""Each kind of data as checked rows: those that a fit uses, and why it leaves the others out.
+
+Nothing here needs JAX, so that a data file can be tried in a moment.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qcjax.core import rules
+from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.rules import Rule
+
+OUTPUT_TYPES = ("counts", "poisson", "continuous")
+WORKER_COUNTS = ("workers", "sterile_workers", "laying_workers")
+MALE_COUNTS = ("males", "queen_sons", "worker_sons")
+SERIES_QUANTITIES = ("allele_frequency", "mean_p")
+
+
+class Records(NamedTuple):
+    """The rows that a fit uses.
+
+    Attributes:
+        columns: Their values, with NaN for what was not measured.
+        rows: Their indices among the rows that were given.
+        places: What to call each of them in a message.
+        left_out: The place of every other row, with the reason.
+    """
+
+    columns: dict[str, np.ndarray]
+    rows: np.ndarray
+    places: list[str]
+    left_out: list[tuple[str, str]]
+
+
+class Columns(dict[str, np.ndarray]):
+    """Columns of equal length, in which NaN or None is a missing value. Errors name the row."""
+
+    def __init__(self, given: Mapping[str, Any], places: Sequence[str] | None) -> None:
+        arrays = {
+            name: _column(name, values) for name, values in given.items() if values is not None
+        }
+        lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
+        if len(set(lengths.values())) > 1:
+            raise InputError(f"the columns must be equally long, but their lengths are {lengths}")
+        self.rows = max(lengths.values(), default=1)
+        self.places = places
+        super().__init__({k: np.broadcast_to(v, self.rows).copy() for k, v in arrays.items()})
+        self.require(*(rules.finite(name, values) for name, values in self.items()))
+
+    def place(self, row: int) -> str:
+        return f"index {row}" if self.places is None else self.places[row]
+
+    def records(self, values: Mapping[str, np.ndarray], faults: Mapping[str, Any]) -> Records:
+        """These values in the rows that have none of the faults, which are keyed by their words."""
+        reasons = np.select(list(faults.values()), list(faults), "")
+        rows = np.flatnonzero(reasons == "")
+        return Records(
+            {name: column[rows] for name, column in values.items()},
+            rows,
+            [self.place(int(row)) for row in rows],
+            [(self.place(int(row)), str(reasons[row])) for row in np.flatnonzero(reasons != "")],
+        )
+
+    def require(self, *required: Rule) -> None:
+        for name, values, holds, expected in required:
+            for row in np.flatnonzero(~holds & ~np.isnan(values))[:1]:
+                raise rules.broken(name, values[row], expected, f" at {self.place(row)}")
+
+    def require_counts(self, *names: str) -> None:
+        for name in filter(self.__contains__, names):
+            whole = (self[name] >= 0) & (self[name] % 1 == 0)
+            self.require(Rule(name, self[name], whole, "a count: a whole number, 0 or more"))
+
+
+def _column(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, list | tuple):
+        values = [np.nan if value is None else value for value in values]
+    array = rules.known_floats(name, values)
+    if array.ndim > 1 or not array.size:
+        raise InputError(f"{name} must be a list of 1 or more numbers, but is {values!r}")
+    return array
+
+
+def colony_records(
+    given: Mapping[str, Any],
+    places: Sequence[str] | None,
+    per_worker: bool = False,
+    output_type: str | None = None,
+) -> Records:
+    """Colonies that have z, and males or output. `given` has the arguments of `Colonies`."""
+    columns = Columns(given, places)
+    columns.require_counts(*WORKER_COUNTS, *MALE_COUNTS, "colony_size")
+    values = {"z": _read_z(columns)}
+    values |= {k: columns[k] for k in ("workers", "sterile_workers", "colony_size") if k in columns}
+
+    has_males = has_output = np.zeros(columns.rows, bool)
+    if (typed := _whole_and_part(columns, *MALE_COUNTS)) is not None:
+        has_males = typed[0] + typed[1] > 0
+        values["males"], values["queen_sons"] = np.where(has_males, typed, np.nan)
+    _check_output(columns, output_type)
+    if per_worker:
+        values["colony_size"] = _read_size(columns)
+    if "output" in columns:
+        has_output = ~np.isnan(columns["output"]) & (
+            values["colony_size"] > 0 if per_worker else True
+        )
+        values["output"] = np.where(has_output, columns["output"], np.nan)
+
+    faults = {
+        "no value of z": np.isnan(values["z"]),
+        "neither typed males nor output": ~(has_males | has_output),
+    }
+    records = columns.records(values, faults)
+    if not records.places:
+        raise InputError(_nothing_to_fit(values["z"]))
+    return records
+
+
+def series_records(given: Mapping[str, Any], places: Sequence[str] | None) -> Records:
+    """Times that have a value. `given` has the arguments of `Series`."""
+    columns = Columns(given, places)
+    quantities = [name for name in SERIES_QUANTITIES if name in columns]
+    if not quantities or "times" not in columns:
+        raise InputError("a series needs times, and allele_frequency or mean_p")
+    columns.require(Rule("times", columns["times"], columns["times"] >= 0, "0 or more"))
+    for name in quantities:
+        # Measurement error may stray a little outside [0, 1]; a percentage strays far.
+        near = abs(columns[name] - 0.5) < 1
+        columns.require(rules.fraction(name, columns[name])._replace(holds=near))
+    errors = columns.get("sd", np.ones(columns.rows))
+    columns.require(rules.positive("sd", errors))
+
+    faults = {
+        "no time": np.isnan(columns["times"]),
+        "no sd": np.isnan(errors),
+        "no value": np.isnan([columns[name] for name in quantities]).all(axis=0),
+    }
+    records = columns.records(columns, faults)
+    if not records.places:
+        raise InputError("the series has no time with a value, so there is nothing to fit")
+    return records
+
+
+def species_records(given: Mapping[str, Any], places: Sequence[str] | None) -> Records:
+    """Species that have n and a share. `given` has the arguments of `Species`."""
+    columns = Columns({name: given.get(name) for name in ("n", "worker_share")}, places)
+    if len(columns) < 2:
+        raise InputError("species need both n and worker_share")
+    n, share = columns.values()
+    columns.require(
+        rules.mates(np.where(np.isnan(share), np.nan, n)), rules.fraction("worker_share", share)
+    )
+    names = given.get("names")
+    names = map(columns.place, range(columns.rows)) if names is None else names
+    labels = np.array([str(name) for name in names], object)
+    if len(labels) != columns.rows:
+        raise InputError(f"there are {len(labels)} names for {columns.rows} species")
+
+    faults = {"no n": np.isnan(n), "no worker_share": np.isnan(share)}
+    records = columns.records({"names": labels} | columns, faults)
+    if not records.places:
+        raise InputError("no species has both n and worker_share, so there is nothing to fit")
+    return records
+
+
+def _read_z(columns: Columns) -> np.ndarray:
+    if "z" in columns:
+        if columns.keys() & set(WORKER_COUNTS[1:]):
+            raise InputError("give either z or counts of sterile or laying workers, but not both")
+        columns.require(rules.fraction("z", columns["z"]))
+        return columns["z"]
+    counts = _whole_and_part(columns, *WORKER_COUNTS)
+    if counts is None:
+        raise InputError(f"colonies need z, or two of {', '.join(WORKER_COUNTS)}")
+    workers, sterile = counts
+    columns["workers"], columns["sterile_workers"] = workers, sterile
+    return sterile / np.where(workers > 0, workers, np.nan)
+
+
+def _whole_and_part(columns: Columns, whole: str, part: str, rest: str) -> Any:
+    """A total and its first part, from any two of the three counts; None if none is given."""
+    given = [name for name in (whole, part, rest) if name in columns]
+    if not given:
+        return None
+    if len(given) == 1:
+        others = " or ".join(name for name in (whole, part, rest) if name not in given)
+        raise InputError(f"{given[0]} is of no use without {others}")
+    total, first, second = (
+        columns.get(k, np.full(columns.rows, np.nan)) for k in (whole, part, rest)
+    )
+    columns.require(
+        Rule(part, first, ~(first > total), f"no more than {whole}"),
+        Rule(rest, second, ~(second > total), f"no more than {whole}"),
+        Rule(whole, total, ~(abs(first + second - total) > 0), f"{part} plus {rest}"),
+    )
+    total = np.where(np.isnan(total), first + second, total)
+    return total, np.where(np.isnan(first), total - second, first)
+
+
+def _check_output(columns: Columns, output_type: str | None) -> None:
+    if output_type is not None and output_type not in OUTPUT_TYPES:
+        raise unknown_name("output_type", output_type, OUTPUT_TYPES)
+    output = columns.get("output")
+    if output is None:
+        return
+    columns.require(Rule("output", output, output >= 0, "0 or more"))
+    if output_type in ("counts", "poisson"):
+        columns.require_counts("output")
+    if np.nansum(output) == 0 and not np.isnan(output).all():
+        raise InputError("output is 0 in every colony, which says nothing about r_z")
+
+
+def _read_size(columns: Columns) -> np.ndarray:
+    size = columns.get("colony_size", columns.get("workers"))
+    if size is None:
+        raise InputError("per_worker needs workers or colony_size")
+    return size
+
+
+def _nothing_to_fit(z: np.ndarray) -> str:
+    known = z[~np.isnan(z)]
+    if not len(known):
+        return "no colony has a value of z, so there is nothing to fit"
+    return (
+        f"the {len(known):,} colonies have nothing but z (from {known.min():.3g} to "
+        f"{known.max():.3g}), so there is nothing to fit: p_z needs males with queen_sons or "
+        "worker_sons, and r_z needs output"
+    )
