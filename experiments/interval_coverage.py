@@ -1,41 +1,136 @@
-"""How often the 95% profile intervals hold the truth, over 500 synthetic tables of 60 colonies.
+"""How often a fit's 95% intervals, bands and verdicts hold the truth, on synthetic data.
 
-python experiments/interval_coverage.py
+    python experiments/interval_coverage.py [CASE ...] [--tables 400]
+
+Exits with 1 if a share is below 92%, or if one is above 98% in a case of 60 colonies. Bands at a
+bound and in tiny samples are meant to err on the wide side.
 """
 
+import argparse
+import collections
+import functools
 import sys
 import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 import qcjax as qc
 from qcjax.curves import Linear
+from qcjax.targets import Colonies, Series
 
-TRUTH = {"p_z.start": 0.3, "r_z.end": 1.4}
-GUESS = qc.WorkerSterility(n=2, p_z=Linear(0.5, 1), r_z=Linear(1, 1.1), dominance="recessive")
-TABLES, COLONIES = 500, 60
+GUESS = qc.WorkerSterility(n=2, p_z=Linear(0.5, 1), r_z=Linear(1, 1.2), dominance="recessive")
+FIXES = {"p_z.start": 0.2, "r_z.end": 1.6}
+ENDS = {"p_z.start": ("p_z", 0.0), "r_z.end": ("r_z", 1.0)}
+REPLICATES = 199
+
+Truth = dict[str, float]
 
 
-def synthetic_colonies(generator: np.random.Generator) -> qc.targets.Colonies:
-    truth, z = GUESS.replace(TRUTH), generator.uniform(size=COLONIES)
-    males = generator.integers(10, 40, COLONIES)
-    sons = generator.binomial(males, truth.p_z(z))
+def bell(generator: Generator, count: int) -> np.ndarray:
+    return generator.beta(2, 2, count)
+
+
+def two_clusters(generator: Generator, count: int) -> np.ndarray:
+    """No beta distribution looks like this: 40% of colonies near 0.2, and the rest near 0.75."""
+    centres = np.where(generator.uniform(size=count) < 0.4, 0.2, 0.75)
+    return centres + generator.uniform(-0.1, 0.1, count)
+
+
+def colonies(
+    generator: Generator, count: int = 60, dissected: int | None = None, spread: Callable = bell
+) -> tuple[Truth, Colonies]:
+    truth, z = GUESS.replace(FIXES), spread(generator, count)
+    known = {"z": z}
+    if dissected is not None:
+        known = {"workers": dissected, "sterile_workers": generator.binomial(dissected, z)}
+    sons = generator.binomial(20, truth.p_z(z))
     output = generator.negative_binomial(10, 10 / (10 + 50 * truth.r_z(z)))
-    return qc.targets.Colonies(z=z, males=males, queen_sons=sons, output=output)
+    return FIXES, Colonies(**known, males=20, queen_sons=sons, output=output)
+
+
+def twenty_males(generator: Generator, count: int, lowest: float) -> tuple[Truth, Colonies]:
+    """The truth varies, as coverage for counts is a saw-tooth in it."""
+    p0, z = generator.uniform(lowest, 1), generator.uniform(0, 0.8, count)
+    sons = generator.binomial(20 // count, p0 + (1 - p0) * z)
+    return {"p_z.start": p0}, Colonies(z=z, males=20 // count, queen_sons=sons)
+
+
+def five_times(generator: Generator) -> tuple[Truth, Series]:
+    times = np.array([5.0, 10, 20, 40, 60])
+    exact = qc.simulate(GUESS.replace({"r_z.end": 1.6}), times, 0.2).allele_frequency
+    observed = np.asarray(exact) + generator.normal(0, 0.02, len(times))
+    return {"r_z.end": 1.6}, Series(times, allele_frequency=observed, start=0.2)
+
+
+class Case(NamedTuple):
+    draw: Callable[[Generator], tuple[Truth, Colonies | Series]]
+    bootstrap: bool = True
+    highest: float = 1.0
+
+
+CASES = {
+    "exact_z": Case(colonies, highest=0.98),
+    "10_dissected": Case(functools.partial(colonies, dissected=10), highest=0.98),
+    "30_dissected": Case(functools.partial(colonies, dissected=30), False, 0.98),
+    "two_clusters": Case(
+        functools.partial(colonies, dissected=10, spread=two_clusters), False, 0.98
+    ),
+    "8_colonies": Case(functools.partial(colonies, count=8, dissected=10)),
+    "one_colony": Case(functools.partial(twenty_males, count=1, lowest=0.0)),
+    "near_a_bound": Case(functools.partial(twenty_males, count=4, lowest=0.75)),
+    "five_times": Case(five_times),
+}
+
+
+def trial(case: Case, generator: Generator, seed: int) -> dict[str, bool]:
+    """What one synthetic table got right. Names that end in "covered" should hold 95% of the time."""
+    truth, data = case.draw(generator)
+    fitted = qc.fit(GUESS, list(truth), data, seed=seed)
+    right = {"converged": fitted.status == qc.Status.OK, "passed the check": fitted.fits_well}
+    for name, value in truth.items():
+        low, high = fitted.intervals[name]
+        right[f"{name}: interval covered"] = low <= value <= high
+    if not case.bootstrap:
+        return right
+
+    bootstrap, model = fitted.bootstrap(REPLICATES, seed), GUESS.replace(truth)
+    for name, value in truth.items():
+        low, high = bootstrap.band(*ENDS[name])
+        right[f"{name}: band covered"] = low <= value <= high
+    needed = float(qc.threshold(model, "invasion", "r_z.end", (0.5, 4)).value)
+    verdict, regime = fitted.verdict(bootstrap), qc.Regime(int(qc.classify(model).regime))
+    _, low, high = verdict.invasion.difference
+    return right | {
+        "difference covered": low <= model.r_z.end - needed <= high,
+        "true regime had a share of 2.5% or more": bootstrap.regime_shares()[regime.name] >= 0.025,
+        "no wrong verdict": not verdict.decided or verdict.regime == regime,
+        "resampled": bootstrap.method == "resampling",
+    }
 
 
 def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default, all")
+    parser.add_argument("--tables", type=int, default=400)
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", qc.FitWarning)
-    generator = np.random.default_rng(0)
-    fits = [qc.fit(GUESS, list(TRUTH), [synthetic_colonies(generator)]) for _ in range(TABLES)]
-    print(f"{sum(fit.status == qc.Status.OK for fit in fits)} of {TABLES} fits converged")
-    shares = {
-        name: np.mean([fit.intervals[name][0] <= value <= fit.intervals[name][1] for fit in fits])
-        for name, value in TRUTH.items()
-    }
-    for name, share in shares.items():
-        print(f"{name}: covered {share:.1%}")
-    return int(not all(0.92 <= share <= 0.98 for share in shares.values()))
+
+    honest = True
+    for name in arguments.cases or CASES:
+        case, counts = CASES[name], collections.Counter()
+        generator = np.random.default_rng(list(CASES).index(name))
+        for seed in range(arguments.tables):
+            counts.update({what: int(held) for what, held in trial(case, generator, seed).items()})
+        print(f"{name}, over {arguments.tables} tables")
+        for what, count in counts.items():
+            share = count / arguments.tables
+            fine = not what.endswith("covered") or 0.92 <= share <= case.highest
+            print(f"  {share:6.1%}  {what}{'' if fine else '  OUT OF RANGE'}", flush=True)
+            honest &= fine
+    return int(not honest)
 
 
 if __name__ == "__main__":

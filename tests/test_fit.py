@@ -82,7 +82,11 @@ def test_estimates_equal_scipys(colonies, likelihood, guess):
     fitted, (expected, highest) = qc.fit(WORKER, FREE, [colonies]), maximise(likelihood, guess)
     np.testing.assert_allclose(list(fitted.estimates.values()), expected, rtol=0, atol=1e-6)
     assert fitted.aic == pytest.approx(2 * len(guess) - 2 * highest, abs=1e-7)
-    assert (fitted.status, fitted.warnings) == (qc.Status.OK, ())
+    assert fitted.status == qc.Status.OK
+    if likelihood is poisson_likelihood:  # The counts are negative binomial.
+        assert [warning[:29] for warning in fitted.warnings] == ["the model does not fit output"]
+    else:
+        assert fitted.warnings == ()
 
 
 def test_interval_ends_are_where_the_profile_falls_by_1_92():
@@ -131,6 +135,7 @@ def test_noise_free_series_give_back_their_parameters_but_not_hidden_ones():
     with pytest.warns(qc.FitWarning, match=r"do not determine r_z\.values\.1") as caught:
         fitted = qc.fit(model, ["p_z.start", "r_z.values.1", "r_z.values.2"], [series])
     assert len(caught) == 1
+    assert fitted.fits_well
     assert fitted.estimates == pytest.approx(
         {"p_z.start": 0.4, "r_z.values.1": 1.1, "r_z.values.2": 1.3}, abs=1e-6
     )
@@ -165,7 +170,9 @@ def test_weak_data_give_an_open_interval_and_a_divided_bootstrap():
 def test_an_estimate_on_a_bound_is_exact_and_named():
     bounded = qc.fit(WORKER, FREE, [counted_colonies()], bounds={"p_z.start": (0.5, 0.9)})
     assert bounded.estimates["p_z.start"] == bounded.intervals["p_z.start"][0] == 0.5
-    assert bounded.warnings == ("p_z.start sits on its lower bound, 0.5",)
+    misfit, on_bound = bounded.warnings
+    assert on_bound == "p_z.start sits on its lower bound, 0.5"
+    assert "does not fit queen_sons" in misfit  # The truth is 0.3.
 
     all_queens = qc.fit(WORKER, "p_z.start", Colonies(z=[0, 0.5], males=10, queen_sons=10))
     assert all_queens.estimates == {"p_z.start": 1}

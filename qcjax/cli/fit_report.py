@@ -1,8 +1,8 @@
-"""Run the fit that a config describes, and report it in words, tables and a figure."""
+"""Run the fits that a config describes, and report them in words, tables and a figure."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,29 @@ from matplotlib.figure import Figure
 
 import qcjax as qc
 from qcjax import plots
-from qcjax.cli.fit import BANDS, ESTIMATES, MODEL, SPECIES
+from qcjax.cli.fit import BANDS, ESTIMATES, MODEL, RESIDUALS, SPECIES, VERDICTS
 from qcjax.cli.outputs import Outputs, model_title, panels
 from qcjax.config import schema
+from qcjax.config.families import Family, families
 from qcjax.config.objects import within
-from qcjax.config.schema import dotted
 from qcjax.core.describe import describe
-from qcjax.fitting.space import curves_of
+from qcjax.fitting.response import curves_of
 from qcjax.fitting.species import ASSUMPTIONS
 from qcjax.fitting.target import Target
+from qcjax.fitting.verdict import FitVerdict
+from qcjax.plots import style
+
+# By the usual rule, a model whose AIC is this far above the lowest has no support.
+RULED_OUT = 10.0
+
+
+class Analysis(NamedTuple):
+    """One family's results. A fit to outcomes alone has no bootstrap and no verdict."""
+
+    name: str
+    fit: qc.Fit
+    bootstrap: qc.Bootstrap | None
+    verdict: FitVerdict | None
 
 
 def report(
@@ -29,36 +43,91 @@ def report(
     outputs: Outputs,
     say: Callable[[object], None],
 ) -> None:
-    limits: dict[str, Any] = {"bounds": dotted(section.bounds), "shapes": section.shapes}
-    # The fit prints its own warnings.
-    with within("fit"), warnings.catch_warnings(action="ignore", category=qc.FitWarning):
-        fitted = qc.fit(model, section.free, targets, **limits, **section.given("starts", "seed"))
-    say(fitted)
+    planned = families(model, section)
+    # Every fit comes before any file, so that a mistake in the last leaves nothing half written.
+    fits = [_fit(family, section, targets) for family in planned]
+    analyses = []
+    for family, fitted in zip(planned, fits, strict=True):
+        if len(planned) > 1:
+            say(f"\n== {family.name}")
+        analyses.append(_analyse(family.name, fitted, section, say))
+    fitted, judged = fits[0], [analysis for analysis in analyses if analysis.verdict is not None]
+    if len(judged) > 1:
+        say("\n".join(_comparison(judged)))
+
     rows = [(name, value, *fitted.intervals[name]) for name, value in fitted.estimates.items()]
     outputs.table(ESTIMATES, pd.DataFrame(rows, columns=["parameter", "estimate", "low", "high"]))
-    heading = f"# Fitted by qcjax {qc.__version__}, seed {section.seed}: {fitted.status.name}\n"
+    heading = f"# Fitted by qcjax {qc.__version__}, seed {section.seed}: {fitted._standing()}\n"
     outputs.text(MODEL, heading + tomli_w.dumps({"model": describe(fitted.model)}))
-
-    say(f"the fitted model's regime: {qc.Regime(int(qc.classify(fitted.model).regime)).name}")
-    bootstrap = None
-    if section.bootstrap and np.isfinite(fitted.aic) and not fitted.unmet:
-        bootstrap = fitted.bootstrap(section.bootstrap, section.seed)
-        say(bootstrap)
-        fixed = [k for k in curves_of(model) if not any(n.startswith(k) for n in fitted.estimates)]
-        if fixed:
-            say(
-                f"these shares take {' and '.join(fixed)} as known, since the config holds it fixed"
-            )
     if curves_of(model):
-        outputs.table(BANDS, _curves(fitted, bootstrap))
-    species = [target for target in targets if isinstance(target, qc.targets.Species)]
-    if species:
+        outputs.table(BANDS, _curves(fitted, analyses[0].bootstrap))
+    if fitted.goodness:
+        outputs.table(RESIDUALS, fitted.residuals)
+    if judged:
+        outputs.table(VERDICTS, _verdicts(judged))
+    if species := [target for target in targets if isinstance(target, qc.targets.Species)]:
         outputs.table(
             SPECIES, pd.concat([table.requirements(model.dominance) for table in species])
         )
         say("\n".join(f"assumed: {assumption}" for assumption in ASSUMPTIONS))
+    outputs.figure(_figure(analyses))
 
-    outputs.figure(_figure(fitted, bootstrap))
+
+def _fit(family: Family, section: schema.Fit, targets: Sequence[Target]) -> qc.Fit:
+    options = {"bounds": family.bounds, "shapes": family.shapes} | section.given("starts", "seed")
+    # The fit prints its own warnings.
+    with within(family.where), warnings.catch_warnings(action="ignore", category=qc.FitWarning):
+        return qc.fit(family.model, family.free, targets, **options)
+
+
+def _analyse(
+    name: str, fitted: qc.Fit, section: schema.Fit, say: Callable[[object], None]
+) -> Analysis:
+    say(fitted)
+    if np.isnan(fitted.aic) or fitted.unmet:
+        say(f"the fitted model's regime: {qc.Regime(int(qc.classify(fitted.model).regime)).name}")
+        return Analysis(name, fitted, None, None)
+    bootstrap = fitted.bootstrap(section.bootstrap, section.seed) if section.bootstrap else None
+    if bootstrap is not None:
+        say(bootstrap)
+    verdict = fitted._verdict(bootstrap)
+    say(verdict)
+    return Analysis(name, fitted, bootstrap, verdict)
+
+
+def _comparison(analyses: list[Analysis]) -> Iterator[str]:
+    lowest, width = min(a.fit.aic for a in analyses), max(len(a.name) for a in analyses)
+    yield f"\n== The families compared\n{'':<{width}}  AIC above the lowest  verdict"
+    answers = set()
+    for name, fitted, _, verdict in analyses:
+        assert verdict is not None
+        answer = (
+            verdict.regime.name
+            if verdict.decided
+            else f"undecided (estimate: {verdict.regime.name})"
+        )
+        doubt = "" if fitted.fits_well else "; does not fit"
+        doubt += "" if fitted.status == qc.Status.OK else "; did not converge"
+        yield f"{name:<{width}}  {fitted.aic - lowest:>20.2f}  {answer}{doubt}"
+        if fitted.aic - lowest < RULED_OUT:
+            answers.add((verdict.regime, verdict.decided))
+    supported = f"the families within {RULED_OUT:g} of the lowest AIC"
+    if len({regime if decided else None for regime, decided in answers}) > 1:
+        yield f"The verdict hangs on the shape: {supported} disagree."
+    elif len(answers) > 1:
+        yield f"It is undecided for {supported}, and even their best estimates differ."
+    else:
+        yield f"The verdict is the same for {supported}."
+
+
+def _verdicts(analyses: list[Analysis]) -> pd.DataFrame:
+    tables = []
+    for name, fitted, _, verdict in analyses:
+        assert verdict is not None
+        about = {"family": name, "aic": fitted.aic, "status": fitted.status.name}
+        about |= {"fits_well": fitted.fits_well, "regime": verdict.regime.name}
+        tables.append(pd.DataFrame([about] * 2).join(verdict.table()))
+    return pd.concat(tables)
 
 
 def _curves(fitted: qc.Fit, bootstrap: qc.Bootstrap | None) -> pd.DataFrame:
@@ -71,17 +140,31 @@ def _curves(fitted: qc.Fit, bootstrap: qc.Bootstrap | None) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _figure(fitted: qc.Fit, bootstrap: qc.Bootstrap | None) -> Figure:
+def _figure(analyses: list[Analysis]) -> Figure:
+    _, fitted, bootstrap, _ = analyses[0]
     pictures = {qc.targets.Series: plots.fitted_series, qc.targets.Species: plots.fitted_species}
     others = [
         draw for kind, draw in pictures.items() if any(isinstance(t, kind) for t in fitted.targets)
     ]
     curves = list(curves_of(fitted.model))
-    figure, axes = panels(max(len(curves) + len(others), 1))
+    verdicts = {a.name * (len(analyses) > 1): a.verdict for a in analyses if a.verdict is not None}
+    figure, axes = panels(max(len(curves) + len(others) + bool(verdicts) + len(fitted.goodness), 1))
     for curve in curves:
-        plots.fitted_curve(fitted, curve, bootstrap, axes.pop(0))
+        ax, z = plots.fitted_curve(fitted, curve, bootstrap, axes.pop(0)), np.linspace(0, 1, 101)
+        for i, rival in enumerate(analyses[1:], start=1):
+            colour, values = (
+                style.PALETTE[i % len(style.PALETTE)],
+                curves_of(rival.fit.model)[curve](z),
+            )
+            style.add_to_legend(
+                ax, ax.plot(z, values, "--", color=colour, label=style.as_text(rival.name))
+            )
     for draw in others:
         draw(fitted, axes.pop(0))
+    if verdicts:
+        plots.fitted_verdict(verdicts, axes.pop(0))
+    for quantity in fitted.goodness:
+        plots.fitted_residuals(fitted, quantity, axes.pop(0))
     if axes:
         r_mut = fitted.model.parameters["r_mut"]
         plots.bifurcation(fitted.model, "r_mut", (0.8 * r_mut, 1.2 * r_mut), axes[0])

@@ -1,26 +1,54 @@
 """Measurements of single colonies, which bear on p_z and r_z directly."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from qcjax.core.checks import Number
 from qcjax.core.errors import InputError
-from qcjax.fitting import likelihoods
+from qcjax.fitting.dissections import Dissections
+from qcjax.fitting.goodness import Residuals
+from qcjax.fitting.measurements import Males, Measurement, Output
 from qcjax.fitting.records import MALE_COUNTS, WORKER_COUNTS, colony_records
-from qcjax.fitting.target import Data, Extra, Extras
-from qcjax.models.alleles import WorkerModel
-from qcjax.models.base import Model
+from qcjax.fitting.response import responds_to_workers, response
+from qcjax.fitting.target import Data, Nuisance, NuisanceValues
+from qcjax.models.base import Model, compiled
+from qcjax.models.brood import is_possible
+
+FEWEST_NODES, MOST_NODES = 24, 1536
+MOST_TERMS = 2**24
+# The error allowed in the log-likelihood, over the root of the number of colonies. It moves an
+# estimate by a small fraction of its standard error.
+QUADRATURE_ERROR = 2e-4
+
+
+class Mixture(NamedTuple):
+    """What each colony may be like. Arrays are [values of z, colonies]; an exact z has one value.
+
+    Attributes:
+        z: The values that its z may have.
+        weights: The chance of each, given the dissections.
+        p: The queen's share of males there.
+        r: The efficiency there.
+    """
+
+    z: Number
+    weights: Number
+    p: Number
+    r: Number
 
 
 class Colonies(Data):
-    """One entry per colony. Give what was measured; NaN marks a missing value.
+    """One entry per colony. Give what was measured; NaN, None or a mask marks a missing value.
 
-    Every colony needs z, or two of the three counts of workers. z is taken as exact. The males
-    then inform p_z, and the output informs r_z.
+    Every colony needs z, or two of the three counts of workers. The males then inform p_z, and the
+    output informs r_z. A given z is exact. Counts are a sample of the colony's workers, unless
+    `colony_size` says that there are no more: z then varies among colonies as a beta distribution,
+    with the fitted `z.mean` and `z.correlation`, and the likelihood is integrated over it.
 
     Args:
         z: The fraction of workers that are sterile or, for `WorkerPolicing`, that police.
@@ -32,24 +60,21 @@ class Colonies(Data):
         worker_sons: How many of them were workers'.
         output: The colony's production of sexuals, in any unit. It is expected in proportion to
             r_z, with the mean `output.mean` over these colonies.
-        colony_size: For `per_worker`, the number of workers, if more than were examined.
-        per_worker: Whether to expect output in proportion to the number of workers.
-        output_type: "counts" (negative binomial), "poisson", or "continuous" (gamma). By default
-            "counts" if every value is whole, and "continuous" otherwise.
+        colony_size: The number of workers in the whole colony.
+        per_worker: Whether to expect output in proportion to `colony_size`, or else to `workers`.
+        output_type: "counts" (negative binomial), "poisson", or "continuous" (gamma, or Tweedie
+            if any value is 0). By default "counts" if every value is whole, else "continuous".
         overdispersed: Whether the queen's share varies among colonies with the same z.
+        exact_z: Whether to take the sterile share of those examined as the colony's exact z. With
+            few workers examined, that flattens the curves and makes their intervals too narrow.
         places: What to call each entry in a message, such as its row in a file.
     """
 
     z: np.ndarray
-    males: np.ndarray | None
-    queen_sons: np.ndarray | None
-    output: np.ndarray | None
-    exposure: np.ndarray
+    dissections: Dissections | None
+    measurements: tuple[Measurement, ...]
     left_out: np.ndarray
-    output_type: str | None = eqx.field(static=True)
-    sons_without_layers: str | None = eqx.field(static=True)
-    overdispersed: bool = eqx.field(static=True)
-    per_worker: bool = eqx.field(static=True)
+    nodes: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -66,6 +91,7 @@ class Colonies(Data):
         per_worker: bool = False,
         output_type: str | None = None,
         overdispersed: bool = False,
+        exact_z: bool = False,
         places: Sequence[str] | None = None,
     ) -> None:
         given = {"z": z, "output": output, "colony_size": colony_size}
@@ -73,83 +99,133 @@ class Colonies(Data):
         given |= zip(MALE_COUNTS, (males, queen_sons, worker_sons), strict=True)
         records = colony_records(given, places, per_worker, output_type)
         columns = records.columns
-        self.z, self.left_out = columns["z"], np.asarray(len(records.left_out))
-        self.males = self.queen_sons = self.output = self.sons_without_layers = None
+        self.z, self.places = columns["z"], tuple(records.places)
+        self.left_out = np.asarray(len(records.left_out))
+
+        self.dissections, self.nodes = None, 1
+        if z is None and not exact_z:
+            size = np.nan if colony_size is None else columns["colony_size"]
+            others = np.where(size >= columns["workers"], size - columns["workers"], np.inf)
+            if others.any():
+                counts = columns["workers"], columns["sterile_workers"], others
+                self.dissections, self.nodes = Dissections(*counts), FEWEST_NODES
+
+        measurements: list[Measurement] = []
         if np.any(columns.get("males", 0) > 0):
-            self.males, self.queen_sons = (np.nan_to_num(columns[k]) for k in MALE_COUNTS[:2])
-            for row in np.flatnonzero((self.z == 1) & (self.males > self.queen_sons))[:1]:
-                self.sons_without_layers = records.places[row]
-        self.exposure = np.ones(len(self.z))
-        if np.any(columns.get("output", np.nan) >= 0):
-            self.output = columns["output"]
-            output_type = output_type or ("continuous" if np.any(self.output % 1 > 0) else "counts")
-            if per_worker:
-                self.exposure = np.where(np.isnan(self.output), 1.0, columns["colony_size"])
-        self.output_type = output_type
-        self.overdispersed, self.per_worker = bool(overdispersed), bool(per_worker)
+            measurements.append(Males(columns["males"], columns["queen_sons"], bool(overdispersed)))
+        if np.any(columns.get("output", -1) >= 0):
+            workforce = columns["colony_size"] if per_worker else None
+            measurements.append(Output(columns["output"], workforce, output_type))
+        self.measurements = tuple(measurements)
+
+    @property
+    def males(self) -> np.ndarray | None:
+        return next((m.males for m in self.measurements if isinstance(m, Males)), None)
+
+    @property
+    def queen_sons(self) -> np.ndarray | None:
+        return next((m.queen_sons for m in self.measurements if isinstance(m, Males)), None)
+
+    @property
+    def output(self) -> np.ndarray | None:
+        return next((m.output for m in self.measurements if isinstance(m, Output)), None)
 
     def summary(self) -> str:
-        parts = [f"{len(self.z):,} colonies with z from {self.z.min():.3g} to {self.z.max():.3g}"]
-        if self.males is not None and self.queen_sons is not None:
-            parts.append(
-                f"{self.queen_sons.sum():,.0f} queen's sons of {self.males.sum():,.0f} males"
+        source = "taken as exact"
+        if self.dissections is not None:
+            fewest, most = self.dissections.examined.min(), self.dissections.examined.max()
+            source = (
+                f"in samples of {fewest:,.0f}{f' to {most:,.0f}' * bool(most > fewest)} workers"
             )
-        if self.output is not None:
-            per_worker = " per worker" if self.per_worker else ""
-            parts.append(f"output{per_worker} ({self.output_type}) of {np.sum(self.output >= 0):,}")
+        colonies = "1 colony" if len(self.z) == 1 else f"{len(self.z):,} colonies"
+        parts = [f"{colonies} with z from {self.z.min():.3g} to {self.z.max():.3g}, {source}"]
+        parts += [measurement.summary() for measurement in self.measurements]
         if self.left_out:
             parts.append(f"{self.left_out:,} left out for want of z or of anything else measured")
         return "; ".join(parts)
 
     def check(self, model: Model) -> None:
-        if not isinstance(model, WorkerModel):
+        if not responds_to_workers(model):
             raise InputError(
-                f"colony data need a model with p_z and r_z, not {type(model).__name__}"
+                "colony data need a model with p_z and r_z, or your own allele that acts in "
+                f"workers, not {type(model).__name__}"
             )
-        if model._z_is_sterile and self.sons_without_layers is not None:
+        if self.males is None or not getattr(model, "_z_is_sterile", False):
+            return
+        is_exact = True if self.dissections is None else self.dissections.unexamined == 0
+        for row in np.flatnonzero(is_exact & (self.z == 1) & (self.males > self.queen_sons))[:1]:
             raise InputError(
-                f"the colony at {self.sons_without_layers} has workers' sons although z is 1, so "
-                "that no worker lays. Correct its z, or leave it out."
+                f"the colony at {self.places[row]} has workers' sons although z is 1, so that no "
+                "worker lays. If its layers may have been missed or have died, give the counts of "
+                "workers as a sample: without z, exact_z, or a colony_size equal to workers."
             )
 
-    def extras(self, model: Any) -> list[Extra]:
-        extras = []
-        if self.males is not None and self.overdispersed:
-            extras.append(Extra("males.correlation", 0.05, 1e-9, 0.999))
-        if self.output is not None:
-            extras.append(
-                Extra("output.mean", np.nanmean(self.output / self.exposure), 0.0, np.inf)
-            )
-            if self.output_type == "counts":
-                extras.append(Extra("output.dispersion", 0.2, 1e-9, np.inf))
-            if self.output_type == "continuous":
-                extras.append(Extra("output.variation", 0.3, 1e-4, np.inf))
-        return extras
-
-    def output_unit(self, model: Any, extras: Extras) -> Number:
-        """The output at r = 1. Fitted directly, it would form a curved ridge with r_z."""
-        measured = jnp.isfinite(self.output)  # type: ignore[arg-type]
-        return extras["output.mean"] / jnp.mean(
-            model.r_z(self.z) * jnp.ones_like(self.z), where=measured
-        )
+    def nuisance_parameters(self, model: Model) -> list[Nuisance]:
+        of_z = [] if self.dissections is None else self.dissections.nuisance_parameters()
+        return [p for m in self.measurements for p in m.nuisance_parameters(bool(of_z))] + of_z
 
     def sample(self) -> np.ndarray:
         return np.ones(len(self.z))
 
-    def cost(self, model: Any, extras: Extras, sample: Number) -> Number:
-        fit: Number = 0.0
-        if self.males is not None:
-            correlation = extras.get("males.correlation")
-            fit += likelihoods.binomial(self.queen_sons, self.males, model.p_z(self.z), correlation)
-        if self.output is not None:
-            measured = ~jnp.isnan(self.output)
-            output = jnp.where(measured, self.output, 1.0)
-            mean = self.output_unit(model, extras) * self.exposure * model.r_z(self.z)
-            if self.output_type == "counts":
-                terms = likelihoods.negative_binomial(output, mean, extras["output.dispersion"])
-            elif self.output_type == "poisson":
-                terms = likelihoods.poisson(output, mean)
-            else:
-                terms = likelihoods.gamma(output, mean, extras["output.variation"])
-            fit += jnp.where(measured, terms, 0.0)
-        return -jnp.sum(sample * fit)
+    def terms(self) -> int:
+        return self.nodes * len(self.z)
+
+    def tempered(self, free: Sequence[str]) -> Self:
+        return self._with(measurements=tuple(m.tempered(free) for m in self.measurements))
+
+    def cost(self, model: Model, nuisance: NuisanceValues, sample: Number) -> Number:
+        terms = self._mixed(model, nuisance)[0]
+        if self.dissections is not None:
+            terms += self.dissections.log_likelihood(nuisance)
+        # Nothing else keeps a user's own allele to a share p and a positive r.
+        possible = is_possible(response(model, jnp.linspace(0.0, 1.0, 17)))  # type: ignore[arg-type]
+        return jnp.where(possible, -jnp.sum(sample * terms), jnp.inf)
+
+    def refined(self, model: Model, nuisance: NuisanceValues) -> tuple[Self, bool]:
+        """Many males, or a precise output, can pin z far more narrowly than the dissections do."""
+        if self.dissections is None:
+            return self, True
+        colonies, (terms, _) = self, self._evaluated(model, nuisance)
+        while True:
+            finer = colonies._with(nodes=2 * colonies.nodes)
+            finer_terms, _ = finer._evaluated(model, nuisance)
+            accurate = abs(finer_terms - terms).sum() < QUADRATURE_ERROR * np.sqrt(len(terms))
+            if accurate or finer.nodes > MOST_NODES or finer.terms() > MOST_TERMS:
+                return colonies, bool(accurate)
+            colonies, terms = finer, finer_terms
+
+    def mixture(self, model: Model, nuisance: NuisanceValues) -> Mixture:
+        return self._evaluated(model, nuisance)[1]
+
+    def residuals(self, model: Model, nuisance: NuisanceValues) -> list[Residuals]:
+        _, weights, p, r = self.mixture(model, nuisance)
+        found = []
+        for measurement in self.measurements:
+            at_each_z = measurement.predict(weights, p, r, nuisance)
+            expected, at_most, at_least = (np.sum(weights * part, axis=0) for part in at_each_z)
+            name, observed, advice = measurement.name, measurement.observed(), measurement.advice()
+            found.append(
+                Residuals(
+                    name, "z", self.z, self.places, observed, expected, at_most, at_least, advice
+                )
+            )
+        return found
+
+    def _evaluated(self, model: Model, nuisance: NuisanceValues) -> tuple[np.ndarray, Mixture]:
+        return jax.tree.map(np.asarray, _mixed(self.unlabelled(), model, nuisance))
+
+    def _mixed(self, model: Model, nuisance: NuisanceValues) -> tuple[Number, Mixture]:
+        """Each colony's log-likelihood, given its dissections; and what that is a mean over."""
+        z, weights = self.z[None], jnp.ones((1, len(self.z)))
+        if self.dissections is not None:
+            z, weights = self.dissections.nodes(nuisance, self.nodes)
+        p, r, _ = response(model, z)
+        terms: Number = sum(m.log_likelihood(weights, p, r, nuisance) for m in self.measurements)
+        mean = terms[0]
+        if self.nodes > 1:
+            highest = jax.lax.stop_gradient(terms.max(axis=0))
+            mean = highest + jnp.log(jnp.sum(weights * jnp.exp(terms - highest[None]), axis=0))
+        return mean, Mixture(z, weights, p, r)
+
+
+_mixed = compiled(Colonies._mixed)

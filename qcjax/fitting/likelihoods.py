@@ -1,13 +1,32 @@
 """Log-probabilities that stay accurate, and differentiable, at the edges of their parameters."""
 
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+import numpy as np
+from jax.scipy.special import gammaln, i1e
 from jax.scipy.stats import norm
+from scipy import stats
 
 from qcjax.core.checks import Number
 
 # Keeps 0 · log 0 at 0, with the right slope, and an impossible count at a finite cost.
 TINY = 1e-100
+# A likelihood is left as it is if its 95% intervals hold the truth at least this often.
+ENOUGH_COVERAGE = 0.94
+
+
+def small_sample_weight(values: int, parameters: int) -> np.ndarray:
+    """A factor on a log-likelihood whose scatter is estimated, that makes its 95% intervals honest.
+
+    For N normal values and a linear mean with k parameters, twice the fall in log-likelihood is
+    N log(1 + t²/ν), with Student's t on ν = N − k degrees of freedom. The factor turns that
+    into χ² at the 95% point. With no degree of freedom left, it is all but 0.
+    """
+    if not values:
+        return np.ones(())
+    freedom, cut = max(values - parameters, 0.1), stats.chi2.ppf(0.95, 1)
+    if stats.f.cdf(freedom * np.expm1(cut / values), 1, freedom) >= ENOUGH_COVERAGE:
+        return np.ones(())
+    return np.asarray(cut / (values * np.log1p(stats.t.ppf(0.975, freedom) ** 2 / freedom)))
 
 
 def binomial(
@@ -16,12 +35,14 @@ def binomial(
     """Binomial or, with a correlation among the trials, beta-binomial."""
     failures = trials - successes
     chance, other = (jnp.where(share < 0, 0.0, share) + TINY for share in (chance, 1 - chance))
-    ways = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(failures + 1)
+    # One call of a special function on a stack compiles in a fraction of the time of several.
+    all_orders, *of_each = gammaln(_stack(trials, successes, failures) + 1)
+    ways = all_orders - sum(of_each)
     independent = ways + successes * jnp.log(chance) + failures * jnp.log(other)
     if correlation is None:
         return independent
     size = 1 / correlation - 1
-    rising = _log_rising(chance * size, successes) + _log_rising(other * size, failures)
+    rising = _log_rising(size * _stack(chance, other), _stack(successes, failures)).sum(axis=0)
     return independent + rising - _log_rising(size, trials)
 
 
@@ -43,10 +64,22 @@ def gamma(value: Number, mean: Number, variation: Number) -> Number:
     return shape * (jnp.log(ratio) - ratio + 1) + constant - jnp.log(value)
 
 
+def tweedie(value: Number, mean: Number, dispersion: Number) -> Number:
+    """The sum of a Poisson number of exponential parts, with variance dispersion · mean^1.5."""
+    positive, root = jnp.where(value > 0, value, 1.0), jnp.sqrt(mean)
+    bessel = i1e(4 * jnp.sqrt(positive) / dispersion)
+    constant = jnp.where(value > 0, jnp.log(2 * bessel / (dispersion * jnp.sqrt(positive))), 0.0)
+    return constant - 2 * (jnp.sqrt(value) - root) ** 2 / (dispersion * root)
+
+
 def censored_normal(share: Number, mean: Number, sd: Number) -> Number:
     """A normal whose values below 0 and above 1 are recorded as 0 and 1."""
     at_an_end = norm.logcdf(jnp.where(share == 0, -mean, mean - 1) / sd)
     return jnp.where((share == 0) | (share == 1), at_an_end, norm.logpdf(share, mean, sd))
+
+
+def _stack(*arrays: Number) -> Number:
+    return jnp.stack(jnp.broadcast_arrays(*arrays))
 
 
 def _log_rising(base: Number, count: Number) -> Number:
@@ -55,5 +88,6 @@ def _log_rising(base: Number, count: Number) -> Number:
     large, small = jnp.where(is_large, base, 1e3), jnp.where(is_large, 1.0, base)
     correction = (1 / (large + count) - 1 / large) / 12
     stirling = (large + count - 0.5) * jnp.log1p(count / large) - count + correction
-    direct = gammaln(small + count) - gammaln(small) - count * jnp.log(small)
+    last, first = gammaln(_stack(small + count, small))
+    direct = last - first - count * jnp.log(small)
     return jnp.where(count == 0, 0.0, jnp.where(is_large, stirling, direct))

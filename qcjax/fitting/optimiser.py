@@ -50,33 +50,33 @@ class _Merit(NamedTuple):
     multipliers: np.ndarray
     penalty: float
 
-    def pull(self, values: np.ndarray, lanes: Any) -> np.ndarray:
-        pull = self.multipliers[lanes] + self.penalty * values[:, 1:]
-        return np.where(self.is_equality, pull, np.maximum(pull, 0.0))
+    def next_multipliers(self, values: np.ndarray, lanes: Any) -> np.ndarray:
+        updated = self.multipliers[lanes] + self.penalty * values[:, 1:]
+        return np.where(self.is_equality, updated, np.maximum(updated, 0.0))
 
     def value(self, at: Values, lanes: Any) -> np.ndarray:
-        merit = at.values[:, 0] + (self.pull(at.values, lanes) ** 2).sum(axis=1) / (
+        merit = at.values[:, 0] + (self.next_multipliers(at.values, lanes) ** 2).sum(axis=1) / (
             2 * self.penalty
         )
         return np.where(np.isfinite(merit) & np.isfinite(at.slopes).all(axis=(1, 2)), merit, np.inf)
 
     def weights(self, values: np.ndarray, lanes: Any) -> np.ndarray:
-        return np.column_stack([np.ones(len(values)), self.pull(values, lanes)])
+        return np.column_stack([np.ones(len(values)), self.next_multipliers(values, lanes)])
 
     def slope(self, at: Values, lanes: Any) -> np.ndarray:
         return np.einsum("bc,bck->bk", self.weights(at.values, lanes), at.slopes)
 
 
 def starting_points(problem: Problem, count: int, generator: np.random.Generator) -> np.ndarray:
-    """The user's own values, and then random ones around them."""
-    polytope, initial = problem.space.polytope, problem.space.initial
-    reach = polytope.scale * np.where(polytope.high - polytope.low <= 1, 1.0, 0.8)
-    low, high = (
-        np.maximum(polytope.low, initial - reach),
-        np.minimum(polytope.high, initial + 2 * reach),
+    """The user's values, and then random ones: a third near those, the rest near typical ones."""
+    space, polytope = problem.space, problem.space.polytope
+    centres = np.where(np.arange(count)[:, None] % 3 == 0, space.initial, space.typical)
+    reach = np.maximum(polytope.scale, abs(centres))
+    reach = reach * np.where(polytope.high - polytope.low <= polytope.scale, 1.0, 0.8)
+    points = generator.uniform(
+        np.maximum(polytope.low, centres - reach), np.minimum(polytope.high, centres + 2 * reach)
     )
-    points = generator.uniform(low, high, (count, len(initial)))
-    points[0] = initial
+    points[0] = space.initial
     return polytope.project(points)
 
 
@@ -105,12 +105,21 @@ def explore(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 @np.errstate(all="ignore")
 def minimise(
-    problem: Problem, points: np.ndarray, samples: Samples | None = None, free: Any = True
+    problem: Problem,
+    points: np.ndarray,
+    samples: Samples | None = None,
+    free: Any = True,
+    precision: float = FINISHED,
 ) -> Minima:
-    """The nearest minimum to each point, for its own sample, moving only its `free` coordinates."""
+    """The nearest minimum to each point, for its own sample, moving only its `free` coordinates.
+
+    It stops after a step that is expected to lower the cost by less than `precision`.
+    """
     lanes = np.arange(len(points))
     which = 0 * lanes if samples is None else lanes
-    newton = _Newton(problem, points, samples or problem.observed, which, free)
+    # Multipliers settle only if the minima are exact.
+    precision = FINISHED if len(problem.is_equality) else precision
+    newton = _Newton(problem, points, samples or problem.observed, which, free, precision)
     multipliers = np.zeros((len(points), len(problem.is_equality)))
     violation = np.zeros(len(points))
     for penalty in PENALTIES:
@@ -119,9 +128,9 @@ def minimise(
         values = newton.at.values[lanes]
         constraints = np.where(problem.is_equality, abs(values[:, 1:]), values[:, 1:])
         violation[lanes] = constraints.max(axis=1, initial=0.0)
-        pull = merit.pull(values, lanes)
-        unsettled = abs(pull - multipliers[lanes]).max(axis=1, initial=0.0) / penalty > FEASIBLE
-        multipliers[lanes], lanes = pull, lanes[unsettled]
+        updated = merit.next_multipliers(values, lanes)
+        unsettled = abs(updated - multipliers[lanes]).max(axis=1, initial=0.0) / penalty > FEASIBLE
+        multipliers[lanes], lanes = updated, lanes[unsettled]
         if not len(lanes):
             break
     cost = newton.at.values[:, 0]
@@ -138,12 +147,19 @@ class _Newton:
     """
 
     def __init__(
-        self, problem: Problem, points: np.ndarray, samples: Samples, which: np.ndarray, free: Any
+        self,
+        problem: Problem,
+        points: np.ndarray,
+        samples: Samples,
+        which: np.ndarray,
+        free: Any,
+        precision: float,
     ) -> None:
         self.problem, self.polytope = problem, problem.space.polytope
         self.points, self.samples, self.which = points.copy(), samples, which
         # A bootstrap replicate can do with a digit less than the estimate itself.
-        self.foresight = 0.15 if which.any() else 0.01
+        self.foresight = 0.15 if precision > FINISHED else 0.01
+        self.precision = precision
         self.free = np.broadcast_to(free, points.shape)
         self.at = problem.evaluate(points, samples, which)
         self.converged = np.zeros(len(points), bool)
@@ -160,7 +176,7 @@ class _Newton:
             trial, expected = self._step(merit, lanes, curvature[lanes], damping[lanes])
             at = self.problem.evaluate(trial, self.samples, self.which[lanes])
             before = merit.value(self._at(lanes), lanes)
-            fall, noise = before - merit.value(at, lanes), FINISHED + 1e-13 * abs(before)
+            fall, noise = before - merit.value(at, lanes), self.precision + 1e-13 * abs(before)
 
             # The last step is too small for the cost to register, yet it gains digits.
             last = expected < noise
@@ -179,7 +195,9 @@ class _Newton:
         if len(begun):
             # Damping alone can make steps small, so judge by what an undamped one would gain.
             _, remaining = self._step(merit, begun, curvature[begun], 0.0)
-            self.converged[begun] = remaining < NEGLIGIBLE + 1e-9 * abs(self.at.values[begun, 0])
+            self.converged[begun] = remaining < max(NEGLIGIBLE, 10 * self.precision) + 1e-9 * abs(
+                self.at.values[begun, 0]
+            )
 
     def _at(self, lanes: np.ndarray) -> Values:
         return Values(self.at.values[lanes], self.at.slopes[lanes])
@@ -191,11 +209,12 @@ class _Newton:
         points, at, size = self.points[lanes], self._at(lanes), self.points.shape[1]
         steps = DIFFERENCE_STEP * np.maximum(abs(points), self.polytope.scale / 100)
         steps = np.where(points - self.polytope.low > self.polytope.high - points, -steps, steps)
-        nearby = (points[:, None] + steps[:, None] * np.eye(size)).reshape(-1, size)
-        slopes = self.problem.evaluate(
-            nearby, self.samples, np.repeat(self.which[lanes], size)
-        ).slopes
-        changes = slopes.reshape(len(lanes), size, -1, size) - at.slopes[:, None]
+        lane, axis = np.nonzero(self.free[lanes])
+        nearby = points[lane] + steps[lane] * np.eye(size)[axis]
+        changes = np.zeros((len(lanes), size, *at.slopes.shape[1:]))
+        if len(lane):
+            found = self.problem.evaluate(nearby, self.samples, self.which[lanes][lane])
+            changes[lane, axis] = found.slopes - at.slopes[lane]
         weights = merit.weights(at.values, lanes)
         curvature = np.einsum("bc,bjck->bjk", weights, changes) / steps[:, :, None]
         binding = at.slopes[:, 1:] * (merit.is_equality | (weights[:, 1:] > 0))[:, :, None]

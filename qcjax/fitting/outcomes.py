@@ -12,7 +12,7 @@ from qcjax.analysis.regimes import Regime, classify
 from qcjax.core import checks
 from qcjax.core.checks import Number
 from qcjax.core.errors import InputError, unknown_name
-from qcjax.fitting.target import Condition, Extra, Extras, at_n, for_n, own_n
+from qcjax.fitting.target import Condition, Nuisance, NuisanceValues, at_n, for_n, own_n
 from qcjax.models.base import Model
 
 # The nearest model that meets an inequality lies on its edge, so aim this far beyond it.
@@ -44,7 +44,7 @@ class _MarginSigns(Condition):
     def summary(self) -> str:
         return self.wording + for_n(self.n)
 
-    def constraints(self, model: Model, extras: Extras) -> Constraints:
+    def constraints(self, model: Model, nuisance: NuisanceValues) -> Constraints:
         model = at_n(model, self.n)
         return [], [self.clearance - sign * MARGINS[k](model).value for k, sign in self.signs]
 
@@ -121,7 +121,10 @@ class ThresholdAt(Condition):
     def check(self, model: Model) -> None:
         self._at(model, self.value)
 
-    def constraints(self, model: Model, extras: Extras) -> Constraints:
+    def sees_scale(self) -> bool:
+        return self.parameter.startswith("r_z.")
+
+    def constraints(self, model: Model, nuisance: NuisanceValues) -> Constraints:
         return [MARGINS[self.criterion](self._at(model, self.value)).value], []
 
     def is_met(self, model: Model) -> bool:
@@ -174,13 +177,13 @@ class EquilibriumAt(Condition):
             f"{'a stable' if self.stable else 'an unstable'} equilibrium has {where}{for_n(self.n)}"
         )
 
-    def extras(self, model: Model) -> list[Extra]:
+    def nuisance_parameters(self, model: Model) -> list[Nuisance]:
         """The equilibrium's place, in the drones' log-odds, is solved for with the parameters."""
         frequency = np.clip(dict(self.wanted).get("allele_frequency", 0.5), 1e-5, 1 - 1e-5)
-        return [Extra("_log_odds", np.log(frequency / (1 - frequency)), -14.0, 14.0)]
+        return [Nuisance("_log_odds", np.log(frequency / (1 - frequency)), -14.0, 14.0)]
 
-    def constraints(self, model: Model, extras: Extras) -> Constraints:
-        balance, log_odds = balance_of(at_n(model, self.n)), extras["_log_odds"]
+    def constraints(self, model: Model, nuisance: NuisanceValues) -> Constraints:
+        balance, log_odds = balance_of(at_n(model, self.n)), nuisance["_log_odds"]
         pressure, slope = balance.pressure_and_slope(log_odds)
         state = balance.state(log_odds)
         misses = [getattr(state, name) - value for name, value in self.wanted]

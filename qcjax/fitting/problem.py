@@ -1,6 +1,8 @@
 """A fit as one compiled function: from a batch of points to their costs, constraints and slopes."""
 
 import collections
+import copy
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,14 +16,16 @@ import numpy as np
 from qcjax.analysis.thresholds import varied
 from qcjax.core.checks import Number
 from qcjax.core.machine import usable_cores
-from qcjax.fitting.space import Space, build_space, curves_of
-from qcjax.fitting.target import Condition, Data, Extras, Target
+from qcjax.fitting.response import curves_of
+from qcjax.fitting.space import Space, build_space
+from qcjax.fitting.target import Condition, Data, NuisanceValues, Target
 from qcjax.models.base import Model, is_valid, sized
 
 # Without data, moving a curve by this much costs as much as one standard error would.
 DISTANCE_UNIT = 0.01
-# Points in a batch, and the most rows of data that they may come to.
-CPU_BATCH, GPU_BATCH = (64, 2**18), (4096, 2**26)
+# Points in a batch, and the most terms of a likelihood that they may come to. Most stages of a
+# fit have few points, so on a CPU a larger batch is mostly padding.
+CPU_BATCH, GPU_BATCH = (64, 24 * 1024), (4096, 2**26)
 
 Samples = tuple[np.ndarray, ...]
 
@@ -38,26 +42,26 @@ class Objective(eqx.Module):
 
     model: Model
     targets: tuple[Target, ...]
-    scale: np.ndarray
+    units: np.ndarray
     initial: np.ndarray
     free: tuple[str, ...] = eqx.field(static=True)
-    extra_names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    nuisance_names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
     most_mates: int | None = eqx.field(static=True)
 
-    def split(self, point: Number) -> tuple[Model, list[Extras]]:
+    def split(self, point: Number) -> tuple[Model, list[NuisanceValues]]:
         """The model, and each target's own parameters."""
         numbers = iter(point)
         model = varied(self.model, {name: next(numbers) for name in self.free}, self.most_mates)
-        return model, [{name: next(numbers) for name in names} for names in self.extra_names]
+        return model, [{name: next(numbers) for name in names} for names in self.nuisance_names]
 
     def parts(self, point: Number, samples: Samples) -> tuple[Number, list[Number], list[Number]]:
         """The cost, the equalities and the inequalities."""
-        model, extras = self.split(point)
+        model, nuisance = self.split(point)
         cost = 0.0 if samples else self._distance(model, point)
         equalities: list[Number] = []
         inequalities: list[Number] = []
         remaining = iter(samples)
-        for target, own in zip(self.targets, extras, strict=True):
+        for target, own in zip(self.targets, nuisance, strict=True):
             if isinstance(target, Data):
                 cost += target.cost(model, own, next(remaining))
             elif isinstance(target, Condition):
@@ -73,7 +77,7 @@ class Objective(eqx.Module):
             distance += jnp.mean(((getattr(model, name)(z) - original(z)) / unit) ** 2)
         # A slight pull on a curve's parameters settles those that do not change its shape.
         weights = np.array([1e-6 if "." in name else 1.0 for name in self.free])
-        moves = ((point - self.initial) / self.scale)[: len(self.free)]
+        moves = ((point - self.initial) / self.units)[: len(self.free)]
         return (distance + jnp.sum(weights * moves**2)) / (2 * DISTANCE_UNIT**2)
 
 
@@ -84,6 +88,16 @@ def _evaluate(objective: Objective, points: Number, samples: Samples) -> tuple[N
         return (jnp.stack([cost, *equalities, *inequalities]),) * 2
 
     return jax.vmap(jax.jacrev(values, has_aux=True))(points, samples)[::-1]
+
+
+def numbered(groups: Sequence[Sequence[str]]) -> list[str]:
+    """The names in these groups. A name that several have gets its group's index."""
+    uses = collections.Counter(name for group in groups for name in group)
+    return [
+        f"{name}.{i}" if uses[name] > 1 else name
+        for i, group in enumerate(groups)
+        for name in group
+    ]
 
 
 class Problem:
@@ -98,21 +112,19 @@ class Problem:
         shapes: Mapping[str, Any],
     ) -> None:
         self.model, self.free, self.targets = model, free, tuple(targets)
-        own = [target.extras(model) for target in targets]
-        uses = collections.Counter(extra.name for extras in own for extra in extras)
-        extras = [
-            extra._replace(name=f"{extra.name}.{i}") if uses[extra.name] > 1 else extra
-            for i, extras in enumerate(own)
-            for extra in extras
-        ]
-        self.space: Space = build_space(model, free, extras, bounds, shapes)
+        own = [target.nuisance_parameters(model) for target in targets]
+        names = numbered([[parameter.name for parameter in group] for group in own])
+        flat = [parameter for group in own for parameter in group]
+        nuisance = [p._replace(name=name) for p, name in zip(flat, names, strict=True)]
+        self.space: Space = build_space(model, free, nuisance, bounds, shapes)
+        initial, width = self.space.initial, np.diff(self.space.ranges, axis=0)[0]
         self.objective = Objective(
             sized(model),
-            self.targets,
-            self.space.polytope.scale,
-            self.space.initial,
+            tuple(target.unlabelled() for target in targets),
+            np.where(width <= 1, width, np.minimum(np.where(initial, abs(initial), 1.0), width)),
+            initial,
             tuple(free),
-            extra_names=tuple(tuple(extra.name for extra in extras) for extras in own),
+            nuisance_names=tuple(tuple(parameter.name for parameter in group) for group in own),
             most_mates=math.ceil(self.space.ranges[1, free.index("n")]) if "n" in free else None,
         )
         self.observed: Samples = tuple(t.sample()[None] for t in targets if isinstance(t, Data))
@@ -123,22 +135,58 @@ class Problem:
             _, zero, at_most_zero = jax.eval_shape(self.objective.parts, self.space.initial, first)
             self.is_equality = np.arange(len(zero) + len(at_most_zero)) < len(zero)
 
-        most_points, most_rows = CPU_BATCH if jax.default_backend() == "cpu" else GPU_BATCH
-        rows = max(sum(sample.size for sample in self.observed), 1)
-        self.batch = max(min(most_points, most_rows // rows), 1)
+    def with_data(self, data: Sequence[Data]) -> "Problem":
+        """The same fit, with these in place of its data targets."""
+        changed, replacements = copy.copy(self), iter(data)
+        changed.targets = tuple(
+            next(replacements) if isinstance(t, Data) else t for t in self.targets
+        )
+        unlabelled = tuple(target.unlabelled() for target in changed.targets)
+        changed.objective = dataclasses.replace(self.objective, targets=unlabelled)
+        return changed
+
+    def tempered(self) -> "Problem":
+        """The problem whose profile gives honest intervals: this one, unless a sample is small."""
+        changed = self.with_data([target.tempered(self.free) for target in self.data])
+        leaves = (jax.tree.leaves(problem.targets) for problem in (self, changed))
+        same = all(np.array_equal(a, b, equal_nan=True) for a, b in zip(*leaves, strict=True))
+        return self if same else changed
+
+    @property
+    def data(self) -> list[Data]:
+        return [target for target in self.targets if isinstance(target, Data)]
 
     def model_at(self, point: np.ndarray) -> Model:
         return self.model.replace(dict(zip(self.free, point, strict=False)))
 
+    def data_at(self, point: np.ndarray) -> list[tuple[Data, NuisanceValues]]:
+        """Each data target, with the values of its own parameters."""
+        pairs = zip(self.targets, self.objective.split(point)[1], strict=True)
+        return [(target, own) for target, own in pairs if isinstance(target, Data)]
+
+    def parameters_at(self, point: np.ndarray) -> int:
+        """How many parameters are free there, less those that equalities fix."""
+        rows = self.space.polytope.rows
+        # Two opposite shapes, such as concave and convex, are an equality.
+        opposed = [row for row in rows if (rows == -row).all(axis=1).any()]
+        slopes = self.evaluate(point[None], self.observed, np.zeros(1, int)).slopes[0, 1:]
+        normals = np.vstack([slopes[self.is_equality], *opposed]) * self.space.polytope.scale
+        if not normals.size:
+            return len(point)
+        return len(point) - int(np.linalg.matrix_rank(normals, tol=1e-8))
+
     def evaluate(self, points: np.ndarray, samples: Samples, which: np.ndarray) -> Values:
         """The values at each point, for the sample whose number `which` gives."""
+        most_points, most_terms = CPU_BATCH if jax.default_backend() == "cpu" else GPU_BATCH
+        terms = max(sum(target.terms() for target in self.data), 1)
+        size = max(min(most_points, most_terms // terms), 1)
 
         def batch(first: int) -> tuple[np.ndarray, ...]:
-            rows = np.minimum(np.arange(first, first + self.batch), len(points) - 1)
+            rows = np.minimum(np.arange(first, first + size), len(points) - 1)
             chosen = tuple(sample[which[rows]] for sample in samples)
             return tuple(map(np.asarray, _evaluate(self.objective, points[rows], chosen)))
 
-        first, *rest = range(0, len(points), self.batch)
+        first, *rest = range(0, len(points), size)
         batches = [batch(first)]
         if rest:
             with ThreadPoolExecutor(usable_cores()) as pool:

@@ -1,86 +1,178 @@
-"""Profile-likelihood intervals: how far each parameter can go, with all the others refitted."""
+"""Profile likelihood: how far a parameter can go, with the others refitted."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from qcjax.fitting.optimiser import FEASIBLE, minimise
+from qcjax.fitting.optimiser import FEASIBLE, Minima, minimise
 from qcjax.fitting.problem import Problem
 
 # The root of twice the fall in log-likelihood, which is a normal score, at a 95% interval's ends.
 EDGE = float(ndtri(0.975))
+TOLERANCE = 1e-5
 ROUNDS = 60
 
 
-class Profile(NamedTuple):
-    """Arrays are [2, parameters], for the low and the high side.
+class Walks(NamedTuple):
+    """Searches along one parameter each. Arrays are [walks], or [walks, parameters].
 
     Attributes:
-        ends: The interval's ends; NaN where the search failed.
-        open_ended: Whether the interval runs to the end of what is allowed.
-        flat: Whether the likelihood is as good half way to that end as at the estimate.
-        better: A point more likely than the estimate, if one turned up.
+        origins: The minima that they set out from.
+        costs: The cost there.
+        parameters: The index of the parameter that is moved.
+        sides: 0 to lower it, 1 to raise it.
+        goals: The normal score to reach.
+        guesses: The first move to try.
+        free: The parameters that are refitted on the way.
     """
 
+    origins: np.ndarray
+    costs: np.ndarray
+    parameters: np.ndarray
+    sides: np.ndarray
+    goals: np.ndarray
+    guesses: np.ndarray
+    free: np.ndarray
+
+
+class Arrivals(NamedTuple):
+    """Where each walk ended.
+
+    Attributes:
+        points: At its goal, or as near as is allowed.
+        costs: The cost there.
+        settled: Whether the search converged.
+        open_ended: Whether it ran to the end of the parameter's range.
+        lowest: The lowest minimum met on any walk, as (cost, point).
+    """
+
+    points: np.ndarray
+    costs: np.ndarray
+    settled: np.ndarray
+    open_ended: np.ndarray
+    lowest: tuple[float, np.ndarray]
+
+
+class Profile(NamedTuple):
+    """95% intervals. Arrays are [2, parameters], for the low and the high side.
+
+    Attributes:
+        problem: The likelihood that was profiled.
+        centre: Its maximum.
+        cost: The cost there.
+        ends: The intervals' ends; NaN where the search failed.
+        end_points: All the parameters at each end, along a third axis.
+        open_ended: Whether the interval runs to the end of what is allowed.
+        flat: Whether the likelihood is as good half way to that end as at the centre.
+        better: A point more likely than the centre, if one turned up.
+    """
+
+    problem: Problem
+    centre: np.ndarray
+    cost: float
     ends: np.ndarray
+    end_points: np.ndarray
     open_ended: np.ndarray
     flat: np.ndarray
     better: np.ndarray | None
 
 
+def profile(problem: Problem, centre: np.ndarray, cost: float) -> Profile:
+    """Search both sides of every parameter at once."""
+    space, size = problem.space, len(centre)
+    parameters, sides = np.tile(np.arange(size), 2), np.repeat([0, 1], size)
+    moved, shown = np.eye(size, dtype=bool)[parameters], np.isin(parameters, space.shown)
+    origins, costs = np.tile(centre, (2 * size, 1)), np.full(2 * size, cost)
+    walks = Walks(origins, costs, parameters, sides, EDGE * shown, 0 * origins, ~moved)
+    found = walk(problem, walks, TOLERANCE)
+
+    ends, searched = found.points[moved], np.concatenate([space.polytope.low, space.polytope.high])
+    wide = shown & (abs(ends - centre[parameters]) > 0.02 * space.polytope.scale[parameters])
+    flat = np.zeros(2 * size, bool)
+    if wide.any():
+        halfway = _refit(problem, (centre + found.points[wide]) / 2, ~moved[wide], TOLERANCE)
+        flat[wide] = halfway.cost - cost < 0.01**2 / 2
+
+    ends = np.where(found.open_ended & (ends == searched), space.ranges.ravel(), ends)
+    return Profile(
+        problem,
+        centre,
+        cost,
+        ends=np.where(found.settled, ends, np.nan).reshape(2, size),
+        end_points=found.points.reshape(2, size, size),
+        open_ended=found.open_ended.reshape(2, size),
+        flat=flat.reshape(2, size),
+        better=found.lowest[1] if found.lowest[0] < cost - 1e-3 else None,
+    )
+
+
 @np.errstate(all="ignore")
-def profile(problem: Problem, estimate: np.ndarray, cost: float) -> Profile:
-    """Search both sides of every parameter at once, by secant steps on the normal score."""
-    polytope, size = problem.space.polytope, len(estimate)
-    parameter, sign = np.tile(np.arange(size), 2), np.repeat([-1.0, 1.0], size)
-    limits = np.ravel(polytope.extent())  # type: ignore[arg-type]
-    room, others = abs(limits - estimate[parameter]), ~np.eye(size, dtype=bool)[parameter]
-    inside_points = np.tile(estimate, (2 * size, 1))
-    best: list[Any] = [cost - 1e-3, None]
+def walk(problem: Problem, walks: Walks, tolerance: float) -> Arrivals:
+    """Take secant steps on the normal score, within a bracket once there is one."""
+    origins, goals, count = walks.origins, walks.goals, len(walks.goals)
+    moved = np.eye(origins.shape[1], dtype=bool)[walks.parameters]
+    signs, limits = 2.0 * walks.sides - 1, problem.space.extent[walks.sides, walks.parameters]
+    room = abs(limits - origins[moved])
+    guessed = abs(walks.guesses[moved])
+    first = np.where(guessed > 0, guessed, 0.03 * problem.space.polytope.scale[walks.parameters])
+    distance = np.minimum(first, room)
+    # How the other parameters follow, for each unit of distance.
+    trace = np.where(guessed[:, None] > 0, walks.guesses / guessed[:, None], 0.0)
 
-    def score_at(lanes: np.ndarray, distance: np.ndarray, starts: np.ndarray) -> tuple:
-        values = estimate[parameter[lanes]] + sign[lanes] * distance
-        starts = polytope.project(np.where(others[lanes], starts, values[:, None]), others[lanes])
-        found = minimise(problem, starts, free=others[lanes])
-        costs = np.where(found.violation <= 100 * FEASIBLE, found.cost, np.inf)
-        if costs.min() < best[0]:
-            best[:] = costs.min(), found.points[costs.argmin()]
-        return np.sqrt(2 * np.maximum(costs - cost, 0.0)), found.points
-
-    inside, outside = np.zeros((2, 2 * size)), np.full((2, 2 * size), np.inf)  # distance, score
-    distance = np.minimum(0.03 * polytope.scale[parameter], room)
-    hidden = np.array([name.startswith("_") for name in problem.space.names])[parameter]
-    lanes = np.flatnonzero((room > 0) & ~hidden)
+    inside, outside = np.zeros((2, count)), np.full((2, count), np.inf)  # distance, score
+    points, costs, converged = origins.copy(), walks.costs.copy(), np.ones(count, bool)
+    lowest = (np.inf, origins[0])
+    lanes = np.flatnonzero((room > 0) & (goals > tolerance))
     for attempt in range(ROUNDS):
         if not len(lanes):
             break
-        score, points = score_at(lanes, distance[lanes], inside_points[lanes])
-        within = score < EDGE
-        inside[:, lanes[within]] = distance[lanes[within]], score[within]
+        values = np.where(distance < room, origins[moved] + signs * distance, limits)[lanes, None]
+        ahead = points + _damped(trace * (distance - inside[0])[:, None], points, problem)
+        starts = np.where(moved[lanes], values, np.where(walks.free, ahead, origins)[lanes])
+        found = _refit(problem, starts, walks.free[lanes], tolerance)
+        if found.cost.min() < lowest[0]:
+            lowest = found.cost.min(), found.points[found.cost.argmin()]
+
+        score = np.sqrt(2 * np.maximum(found.cost - walks.costs[lanes], 0.0))
+        within = score < goals[lanes] + tolerance
+        kept = lanes[within]
+        gained = (distance - inside[0])[kept, None]
+        trace[kept] = (found.points[within] - points[kept]) / gained
+        points[kept], costs[kept] = found.points[within], found.cost[within]
+        converged[kept] = found.converged[within]
+        inside[:, kept] = distance[kept], score[within]
         outside[:, lanes[~within]] = distance[lanes[~within]], score[~within]
-        inside_points[lanes[within]] = points[within]
-        closed = outside[0, lanes] - inside[0, lanes] < 1e-7 * distance[lanes]
-        lanes = lanes[~((abs(score - EDGE) < 1e-5) | closed | (inside[0, lanes] >= room[lanes]))]
-        proposal = _next_distance(inside, outside, bisect=attempt > 4 and attempt % 2 == 1)
+
+        closed = outside[0] - inside[0] < tolerance / 100 * np.maximum(distance, first / 100)
+        lanes = lanes[~((inside[1] > goals - tolerance) | closed | (inside[0] >= room))[lanes]]
+        proposal = _next_distance(inside, outside, goals, bisect=attempt > 4 and attempt % 2 == 1)
         distance[lanes] = np.minimum(proposal, room)[lanes]
 
-    open_ended = inside[0] >= room
-    at_range = limits == np.concatenate([polytope.low, polytope.high])
-    ends = estimate[parameter] + sign * distance
-    ends = np.where(open_ended, np.where(at_range, problem.space.ranges.ravel(), limits), ends)
-    ends[lanes] = np.nan
-
-    flat = np.zeros(2 * size, bool)
-    wide = np.flatnonzero((distance > 0.02 * polytope.scale[parameter]) & ~hidden)
-    if len(wide):
-        halfway = (estimate + inside_points[wide]) / 2
-        flat[wide] = score_at(wide, distance[wide] / 2, halfway)[0] < 0.01
-    return Profile(ends.reshape(2, -1), open_ended.reshape(2, -1), flat.reshape(2, -1), best[1])
+    converged[lanes] = False
+    return Arrivals(points, costs, converged, inside[0] >= room, lowest)
 
 
-def _next_distance(inside: np.ndarray, outside: np.ndarray, bisect: bool) -> np.ndarray:
-    onward = inside[0] * np.minimum(1.02 * EDGE / inside[1], 5.0)
-    secant = (EDGE - inside[1]) / (outside[1] - inside[1])
+def _damped(moves: np.ndarray, points: np.ndarray, problem: Problem) -> np.ndarray:
+    """Stop short of a bound: on it, a likelihood can be infinitely steep."""
+    polytope = problem.space.polytope
+    return np.clip(moves, 0.9 * (polytope.low - points), 0.9 * (polytope.high - points))
+
+
+def _refit(problem: Problem, starts: np.ndarray, free: np.ndarray, tolerance: float) -> Minima:
+    """The minima over the free parameters. Their cost is infinite if no point is allowed."""
+    polytope = problem.space.polytope
+    starts = np.where(free, polytope.project(starts, free), starts)
+    # A cost is half a squared score, and the last Newton step gains digits beyond this.
+    found = minimise(problem, starts, free=free, precision=tolerance / 30)
+    allowed = (found.violation <= 100 * FEASIBLE) & polytope.contains(found.points)
+    return found._replace(cost=np.where(allowed, found.cost, np.inf))
+
+
+def _next_distance(
+    inside: np.ndarray, outside: np.ndarray, goals: np.ndarray, bisect: bool
+) -> np.ndarray:
+    onward = inside[0] * np.minimum(1.02 * goals / inside[1], 5.0)
+    secant = (goals - inside[1]) / (outside[1] - inside[1])
     share = 0.5 if bisect else np.where(np.isfinite(outside[1]), secant, 0.5)
     return np.where(np.isinf(outside[0]), onward, inside[0] + share * (outside[0] - inside[0]))

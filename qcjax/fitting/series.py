@@ -1,24 +1,28 @@
 """A population followed through time."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
+from scipy.special import ndtr
 
 from qcjax.core import checks
 from qcjax.core.checks import Number
 from qcjax.dynamics.field import clock_rules
 from qcjax.dynamics.start import read_start
 from qcjax.dynamics.trajectory import simulate
+from qcjax.fitting.goodness import Residuals
+from qcjax.fitting.likelihoods import small_sample_weight
 from qcjax.fitting.records import SERIES_QUANTITIES, series_records
-from qcjax.fitting.target import Data, Extra, Extras, at_n, for_n, own_n
+from qcjax.fitting.target import Data, Nuisance, NuisanceValues, at_n, for_n, own_n
 from qcjax.models.base import Model
 
 # Tighter than the default, so that the optimiser does not feel the integrator's steps.
 TOLERANCE = 1e-8
+LEAST_SD = 1e-6
 
 
 class Series(Data):
@@ -40,6 +44,7 @@ class Series(Data):
     sd: np.ndarray | None
     start: Any
     left_out: np.ndarray
+    weight: np.ndarray
     quantities: tuple[str, ...] = eqx.field(static=True)
     clock: str = eqx.field(static=True)
     n: float | None = eqx.field(static=True)
@@ -63,6 +68,7 @@ class Series(Data):
         self.quantities = tuple(name for name in SERIES_QUANTITIES if name in columns)
         self.times, self.sd = columns["times"], columns.get("sd")
         self.observed = np.stack([columns[name] for name in self.quantities])
+        self.places, self.weight = tuple(records.places[row] for row in order), np.ones(())
         self.left_out = np.asarray(len(records.left_out))
         self.start, self.clock, self.n = start, clock, own_n(n)
 
@@ -76,8 +82,8 @@ class Series(Data):
         read_start(at_n(model, self.n), self.start)
         checks.enforce(clock_rules(at_n(model, self.n), self.clock))
 
-    def extras(self, model: Model) -> list[Extra]:
-        return [Extra("series.sd", 0.05, 1e-6, np.inf)] if self.sd is None else []
+    def nuisance_parameters(self, model: Model) -> list[Nuisance]:
+        return [Nuisance("series.sd", 0.05, LEAST_SD, np.inf)] if self.sd is None else []
 
     def predict(self, model: Model, times: Any) -> Number:
         run = simulate(at_n(model, self.n), times, self.start, self.clock, tolerance=TOLERANCE)
@@ -86,14 +92,48 @@ class Series(Data):
     def sample(self) -> np.ndarray:
         return np.nan_to_num(self.observed)
 
-    def resample(self, model: Model, extras: Extras, generator: Any, count: int) -> np.ndarray:
+    def resample(
+        self, model: Model, nuisance: NuisanceValues, generator: np.random.Generator, count: int
+    ) -> np.ndarray:
         """New errors around the fitted curve: times are few, and were chosen, not drawn."""
-        errors = generator.standard_normal((count, *self.observed.shape)) * self._sd(extras)
+        errors = generator.standard_normal((count, *self.observed.shape)) * self._sd(nuisance)
         return np.asarray(self.predict(model, self.times)) + errors
 
-    def cost(self, model: Model, extras: Extras, sample: Number) -> Number:
-        terms = norm.logpdf(sample, self.predict(model, self.times), self._sd(extras))
-        return -jnp.sum(jnp.where(jnp.isnan(self.observed), 0.0, terms))
+    def cost(self, model: Model, nuisance: NuisanceValues, sample: Number) -> Number:
+        terms = norm.logpdf(sample, self.predict(model, self.times), self._sd(nuisance))
+        return -self.weight * jnp.sum(jnp.where(jnp.isnan(self.observed), 0.0, terms))
 
-    def _sd(self, extras: Extras) -> Number:
-        return extras["series.sd"] if self.sd is None else self.sd[None]
+    def sees_scale(self) -> bool:
+        return self.clock == "paper"
+
+    def tempered(self, free: Sequence[str]) -> Self:
+        if self.sd is not None:
+            return self
+        return self._with(weight=small_sample_weight(np.sum(~np.isnan(self.observed)), len(free)))
+
+    def residuals(self, model: Model, nuisance: NuisanceValues) -> list[Residuals]:
+        predicted = np.asarray(self.predict(model, self.times))
+        scores = (self.observed - predicted) / self._sd(nuisance)
+        advice = "Check those rows, the start and the clock. Then try other curves"
+        advice += ", or let sd be estimated" * (self.sd is not None)
+        is_fitted = bool(nuisance.get("series.sd", 0.0) > 2 * LEAST_SD)
+        return [
+            Residuals(
+                name,
+                "time",
+                self.times,
+                self.places,
+                observed,
+                mean,
+                ndtr(score),
+                ndtr(-score),
+                advice,
+                is_fitted,
+            )
+            for name, observed, mean, score in zip(
+                self.quantities, self.observed, predicted, scores, strict=True
+            )
+        ]
+
+    def _sd(self, nuisance: NuisanceValues) -> Number:
+        return nuisance["series.sd"] if self.sd is None else self.sd[None]

@@ -1,28 +1,25 @@
 """Which parameters are fitted, and the limits that the model and the user put on them."""
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from qcjax.analysis.thresholds import DOMINANCE_GAP
 from qcjax.core import checks
 from qcjax.core.errors import InputError, unknown_name
-from qcjax.curves import Bernstein, Curve, Linear, Points, Power
+from qcjax.curves import Points, Power
 from qcjax.fitting.polytope import Polytope
-from qcjax.fitting.target import Extra
+from qcjax.fitting.response import curves_of
+from qcjax.fitting.shapes import inequalities
+from qcjax.fitting.target import Nuisance
 from qcjax.models.alleles import QueenControl, WorkerModel
 from qcjax.models.base import MAX_MATES, Model
 
-SHAPES = ("increasing", "decreasing", "concave", "convex")
 EXPONENTS = (0.02, 50.0)
-KNOT_GAP = 1e-3
-# An open end of a range is searched up to this many times the parameter's starting size.
+# An open end of a range is searched up to this many times the parameter's typical size.
 FAR = 1e4
-
-# Σ weight · parameter ≤ limit, and the words for it.
-Inequality = tuple[dict[str, float], float, str]
 
 
 class Space(NamedTuple):
@@ -31,24 +28,39 @@ class Space(NamedTuple):
     Attributes:
         names: Their names.
         initial: Their starting values.
+        typical: Values of the size to expect. The search rests on these, and not on the start.
         ranges: [2, names]: the ends of their ranges as they are reported, which may be infinite.
         polytope: Where they are searched.
+        extent: [2, names]: how far each can go in the polytope.
         reasons: The words for each of the polytope's rows.
     """
 
     names: list[str]
     initial: np.ndarray
+    typical: np.ndarray
     ranges: np.ndarray
     polytope: Polytope
+    extent: np.ndarray
     reasons: list[str]
 
+    @property
+    def shown(self) -> list[int]:
+        """The indices of those that the user is told of."""
+        return [i for i, name in enumerate(self.names) if not name.startswith("_")]
 
-def free_names(model: Model, free: Any) -> list[str]:
-    """The names asked for, with a prefix such as "r_z" standing for all that can vary under it."""
+
+def free_names(
+    model: Model, free: Any, bounds: Mapping[str, Any], scale_is_seen: bool
+) -> list[str]:
+    """The names asked for, with a prefix such as "r_z" standing for all that can vary under it.
+
+    That leaves out the scale of r_z, unless the targets see it or the user has named it.
+    """
     pinned, names = _pinned(model), []
     if not isinstance(free, str) and not np.iterable(free):
         raise InputError(f"free must be a list of parameters' names, but is {free!r}")
-    for name in [free] if isinstance(free, str) else free:
+    asked = [free] if isinstance(free, str) else list(free)
+    for name in asked:
         if name in pinned:
             raise InputError(f"{name} cannot be free: {pinned[name]}")
         matches = [k for k in model.parameters if k == name or k.startswith(f"{name}.")]
@@ -57,35 +69,60 @@ def free_names(model: Model, free: Any) -> list[str]:
         names += [k for k in matches if k == name or (k not in pinned and ".z." not in k)]
     if not names:
         raise InputError("free is empty: name at least one parameter to fit")
-    return list(dict.fromkeys(names))
+    names = list(dict.fromkeys(names))
+    scale = None if scale_is_seen else _scale_parameter(model, names)
+    return [k for k in names if k != scale or k in asked or k in bounds or len(names) == 1]
+
+
+def _scale_parameter(model: Model, free: list[str]) -> str | None:
+    """If the free parameters can multiply r_z by a constant, the one that does most to r_0."""
+    names = [name for name in free if name.startswith("r_z.") and ".z." not in name]
+    if not names or not isinstance(model, WorkerModel):
+        return None
+    z, (values, structure) = np.linspace(0.0, 1.0, 65), jax.tree.flatten(model.r_z)
+    order = [name for name in model.parameters if name.startswith("r_z.")]
+
+    def slope(name: str) -> np.ndarray:
+        step = 1e-6 * (abs(model.parameters[name]) or 1.0) * (np.array(order) == name)
+        up, down = (jax.tree.unflatten(structure, list(values + s))(z) for s in (step, -step))
+        return np.broadcast_to(up - down, z.shape) / step.sum()
+
+    slopes, curve = np.nan_to_num([slope(name) for name in names]).T, model.r_z(z) + 0 * z
+    shares = np.linalg.lstsq(slopes, curve)[0]
+    if not np.allclose(slopes @ shares, curve, rtol=1e-6, atol=0):
+        return None
+    return names[np.argmax(abs(shares * slopes[0]))]
 
 
 def build_space(
     model: Model,
     free: list[str],
-    extras: Sequence[Extra],
+    nuisance: Sequence[Nuisance],
     bounds: Mapping[str, Any],
     shapes: Mapping[str, Any],
 ) -> Space:
-    entries = [Extra(k, model.parameters[k], *_natural_range(model, k)) for k in free] + [*extras]
-    names = [entry.name for entry in entries]
-    initial, *ends = np.array([entry[1:] for entry in entries], float).T
+    entries = [(k, model.parameters[k], *_natural_range(model, k, free)) for k in free]
+    entries += [(*parameter, parameter.initial) for parameter in nuisance]
+    names = [entry[0] for entry in entries]
+    initial, *ends, typical = np.array([entry[1:] for entry in entries], float).T
     ranges = np.array(ends)
+    positive = (ranges[0] == 0) & (ranges[1] == np.inf)
+    narrow = ranges[1] - ranges[0] <= 1
     for name, interval in bounds.items():
         if name not in names:
             raise unknown_name("free parameter in bounds", name, (k for k in names if k[0] != "_"))
         i = names.index(name)
         ranges[:, i] = _narrowed(name, ranges[:, i], interval)
 
-    initial = np.clip(initial, *ranges)
-    scale = np.minimum(np.where(abs(initial) > 0, abs(initial), 1.0), ranges[1] - ranges[0])
-    scale = np.where(ranges[1] - ranges[0] <= 1, ranges[1] - ranges[0], scale)
-    positive = [entry.low == 0 and entry.high == np.inf for entry in entries]
-    low = np.maximum(ranges[0], np.where(positive, scale / FAR, initial - FAR * scale))
-    high = np.minimum(ranges[1], initial + FAR * scale)
+    initial, typical = np.clip([initial, typical], *ranges)
+    scale = np.minimum(np.where(narrow | (typical == 0), 1.0, abs(typical)), ranges[1] - ranges[0])
+    far = np.maximum(FAR * scale, 10 * abs(initial))
+    near_zero = np.minimum(scale / FAR, np.where(initial > 0, initial, np.inf))
+    low = np.where(positive & (ranges[0] == 0), near_zero, ranges[0])
+    low, high = np.where(np.isinf(low), -far, low), np.where(np.isinf(ranges[1]), far, ranges[1])
 
     rows, limits, reasons = [], [], []
-    for weights, limit, reason in _inequalities(model, free, shapes):
+    for weights, limit, reason in inequalities(model, free, shapes):
         limit -= sum(w * model.parameters[k] for k, w in weights.items() if k not in free)
         if any(name in free for name in weights):
             rows.append([weights.get(name, 0.0) for name in names])
@@ -94,9 +131,11 @@ def build_space(
         elif limit < -1e-12:
             raise InputError(f"{reason}, but the parameters that are not free rule that out")
     polytope = Polytope(low, high, np.reshape(rows, (-1, len(names))), np.array(limits), scale)
-    if polytope.extent() is None:
+    extent = polytope.extent()
+    if extent is None:
         raise InputError(f"no curve keeps to the bounds while {' and '.join(sorted(set(reasons)))}")
-    return Space(names, polytope.project(initial[None])[0], ranges, polytope, reasons)
+    initial, typical = polytope.project(np.array([initial, typical]))
+    return Space(names, initial, typical, ranges, polytope, extent, reasons)
 
 
 def _narrowed(name: str, natural: np.ndarray, interval: Any) -> tuple[float, float]:
@@ -113,21 +152,30 @@ def _narrowed(name: str, natural: np.ndarray, interval: Any) -> tuple[float, flo
     return low, high
 
 
-def _natural_range(model: Model, name: str) -> tuple[float, float]:
-    shares, efficiencies = ["p", "p_mut"], ["r", "r_mut"]
-    if isinstance(model, WorkerModel):
-        shares, efficiencies = [*model.p_z._extremes("p_z")], [*model.r_z._extremes("r_z")]
-    elif not isinstance(model, QueenControl):
-        shares = efficiencies = []
+def _natural_range(model: Model, name: str, free: list[str]) -> tuple[float, float, float]:
+    """The lowest and the highest value that a parameter can have, and a typical one."""
+    curves = curves_of(model)
+    shares, efficiencies = (
+        [*curves[k]._extremes(k)] if k in curves else [] for k in ("p_z", "r_z")
+    )
+    if isinstance(model, QueenControl):
+        shares, efficiencies = ["p", "p_mut"], ["r", "r_mut"]
     curve = getattr(model, name.split(".")[0])
     if name in shares or (isinstance(curve, Points) and ".z." in name):
-        return 0.0, 1.0
+        return 0.0, 1.0, 0.5
     if name in efficiencies:
-        return 0.0, np.inf
-    if isinstance(curve, Power):
-        return EXPONENTS
-    others = {"n": (1.0, float(MAX_MATES)), "dominance": (DOMINANCE_GAP, 1 - DOMINANCE_GAP)}
-    return others.get(name, (-np.inf, np.inf))
+        return (
+            0.0,
+            np.inf,
+            max((model.parameters[k] for k in efficiencies if k not in free), default=1.0),
+        )
+    if isinstance(curve, Power) and name.endswith(".exponent"):
+        return *EXPONENTS, 1.0
+    others = {
+        "n": (1.0, float(MAX_MATES), 2.0),
+        "dominance": (DOMINANCE_GAP, 1 - DOMINANCE_GAP, 0.5),
+    }
+    return others.get(name, (-np.inf, np.inf, 0.0))
 
 
 def _pinned(model: Model) -> dict[str, str]:
@@ -141,49 +189,3 @@ def _pinned(model: Model) -> dict[str, str]:
         at_one = [*model.p_z._extremes("p_z")][-1]
         pinned[at_one] = "it is 1, as the queen lays every male when all workers are sterile"
     return pinned
-
-
-def curves_of(model: Model) -> dict[str, Curve]:
-    return {name: value for name, value in vars(model).items() if isinstance(value, Curve)}
-
-
-def _inequalities(model: Model, free: list[str], shapes: Mapping[str, Any]) -> Iterator[Inequality]:
-    curves = curves_of(model)
-    for name, curve in curves.items():
-        if isinstance(curve, Points) and any(k.startswith(f"{name}.z.") for k in free):
-            for i in range(len(curve.z) - 1):
-                weights = {f"{name}.z.{i}": 1.0, f"{name}.z.{i + 1}": -1.0}
-                yield weights, -KNOT_GAP, f"the z of {name} must rise"
-    for name, wanted in shapes.items():
-        if name not in curves:
-            raise unknown_name("curve in shapes", name, curves or ["(this model has no curves)"])
-        wanted = [wanted] if isinstance(wanted, str) else list(wanted)
-        for shape in wanted:
-            if shape not in SHAPES:
-                raise unknown_name("shape", shape, SHAPES)
-            for weights, limit in _shape_rows(name, curves[name], shape, wanted, free):
-                yield weights, limit, f"{name} must be {shape}"
-
-
-def _shape_rows(
-    name: str, curve: Curve, shape: str, wanted: list[str], free: list[str]
-) -> Iterator[tuple[dict[str, float], float]]:
-    """A built-in curve has a shape if its control values have it."""
-    if not isinstance(curve, Linear | Power | Points | Bernstein):
-        raise InputError(f"a shape cannot be imposed on your own curve {name}: use bounds instead")
-    controls = [*curve._extremes(name)]
-    sign = 1.0 if shape in ("increasing", "concave") else -1.0
-    if shape in ("increasing", "decreasing"):
-        yield from (({a: sign, b: -sign}, 0.0) for a, b in itertools.pairwise(controls))
-    elif isinstance(curve, Power):
-        if not {"increasing", "decreasing"} & set(wanted):
-            raise InputError(f"a {shape} power curve {name} must also be increasing or decreasing")
-        sign *= 1.0 if "increasing" in wanted else -1.0
-        yield {f"{name}.exponent": sign}, sign
-    else:
-        if any(k.startswith(f"{name}.z.") for k in free):
-            raise InputError(f"{name} can be {shape} only if its z are not free")
-        gaps = np.diff(curve.z) if isinstance(curve, Points) else np.ones(len(controls) - 1)
-        for i, (left, right) in enumerate(itertools.pairwise(gaps)):
-            weights = sign * np.array([1 / left, -1 / left - 1 / right, 1 / right])
-            yield dict(zip(controls[i : i + 3], weights, strict=True)), 0.0

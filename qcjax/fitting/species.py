@@ -1,7 +1,7 @@
 """A comparison of species that differ in mating number."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -9,16 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.scipy.stats import norm
+from scipy import stats
+from scipy.special import ndtr
 
 from qcjax.analysis.thresholds import threshold
 from qcjax.core.checks import Number
 from qcjax.core.errors import InputError
-from qcjax.curves import Curve, Linear
-from qcjax.fitting.likelihoods import censored_normal
+from qcjax.curves import Linear
+from qcjax.fitting.efficiency import tilted
+from qcjax.fitting.goodness import Residuals
+from qcjax.fitting.likelihoods import censored_normal, small_sample_weight
 from qcjax.fitting.records import species_records
-from qcjax.fitting.target import Data, Extra, Extras
+from qcjax.fitting.response import shaping
+from qcjax.fitting.target import Data, Nuisance, NuisanceValues
 from qcjax.models.alleles import QueenControl, WorkerModel, WorkerResistance, WorkerSterility
-from qcjax.models.base import Model
+from qcjax.models.base import Model, compiled
 
 ASSUMPTIONS = (
     "Species are independent (no phylogeny), share the curves, and differ in n and by a random "
@@ -51,6 +56,7 @@ class Species(Data):
     distinct_n: np.ndarray
     which_n: np.ndarray
     left_out: np.ndarray
+    weight: np.ndarray
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -65,6 +71,9 @@ class Species(Data):
         self.n, self.worker_share = records.columns["n"], records.columns["worker_share"]
         self.distinct_n, self.which_n = np.unique(self.n, return_inverse=True)
         self.names = tuple(records.columns["names"])
+        self.places, self.weight = tuple(records.places), np.ones(())
+        if names is not None:
+            self.places = tuple(map("{} at {}".format, self.names, self.places))
         self.left_out = np.asarray(len(records.left_out))
 
     def summary(self) -> str:
@@ -99,42 +108,65 @@ class Species(Data):
         if not isinstance(model, WorkerModel):
             raise InputError(f"species need a model with p_z and r_z, not {type(model).__name__}")
 
-    def extras(self, model: Model) -> list[Extra]:
-        return [Extra("species.spread", 0.3, 0.01, 3.0), Extra("species.sd", 0.3, 0.005, 3.0)]
+    def nuisance_parameters(self, model: Model) -> list[Nuisance]:
+        return [Nuisance("species.spread", 0.3, 0.01, 3.0), Nuisance("species.sd", 0.3, 0.005, 3.0)]
 
     def sample(self) -> np.ndarray:
         return np.ones(len(self.n))
 
-    def cost(self, model: Any, extras: Extras, sample: Number) -> Number:
-        score = stability_score(model, self.distinct_n, extras["species.spread"])[self.which_n]
+    def cost(self, model: Any, nuisance: NuisanceValues, sample: Number) -> Number:
+        score = stability_score(model, self.distinct_n, nuisance["species.spread"])[self.which_n]
         at_0, at_1 = (
-            censored_normal(self.worker_share, 1 - model.p_z(z), extras["species.sd"])
+            censored_normal(self.worker_share, 1 - model.p_z(z), nuisance["species.sd"])
             for z in (0.0, 1.0)
         )
+        weights = jnp.where(self._between(), self.weight, 1.0)
+        at_0, at_1 = weights * at_0, weights * at_1
         if model._z_is_sterile:
             at_1 = jnp.where(self.worker_share == 0, 0.0, -jnp.inf)
         return -jnp.sum(
             sample * jnp.logaddexp(norm.logcdf(-score) + at_0, norm.logcdf(score) + at_1)
         )
 
+    def unlabelled(self) -> Self:
+        return self._with(places=(), names=())
 
+    def tempered(self, free: Sequence[str]) -> Self:
+        """Only the shares between 0 and 1 measure their scatter."""
+        parameters = len(shaping("p_z", free))
+        return self._with(weight=small_sample_weight(self._between().sum(), parameters))
+
+    def residuals(self, model: Any, nuisance: NuisanceValues) -> list[Residuals]:
+        score = np.asarray(stability_score(model, self.distinct_n, nuisance["species.spread"]))
+        share, sd = self.worker_share, nuisance["species.sd"]
+        expected = at_most = at_least = np.zeros(len(share))
+        for z, chance in ((0.0, ndtr(-score)[self.which_n]), (1.0, ndtr(score)[self.which_n])):
+            if z == 1 and model._z_is_sterile:
+                at_most, at_least = at_most + chance, at_least + chance * (share == 0)
+                continue
+            law = stats.norm(1 - float(model.p_z(z)), sd)
+            expected = expected + chance * law.sf(np.linspace(0.005, 0.995, 100)).mean()
+            at_most = at_most + chance * np.where(share == 1, 1.0, law.cdf(share))
+            at_least = at_least + chance * np.where(share == 0, 1.0, law.sf(share))
+        advice = "Check those rows. The species may not be at two pure states, as is assumed"
+        return [
+            Residuals(
+                "worker_share", "n", self.n, self.places, share, expected, at_most, at_least, advice
+            )
+        ]
+
+    def _between(self) -> Number:
+        return (self.worker_share > 0) & (self.worker_share < 1)
+
+
+@compiled
 def stability_score(model: Any, mating_numbers: Any, spread: Number) -> jax.Array:
     """For each n, the normal score of the chance that a species is stable at z = 1."""
-    tilted = eqx.tree_at(lambda model: model.r_z, model, _Tilted(model.r_z, 0.0))
     criterion = "invasion" if isinstance(model, WorkerResistance) else "stability"
 
     def score(n: Number) -> Number:
-        return -threshold(tilted.replace({"n": n}), criterion, "r_z.tilt", TILTS, samples=9).value
+        return -threshold(
+            tilted(model).replace({"n": n}), criterion, "r_z.tilt", TILTS, samples=9
+        ).value
 
     return jax.vmap(score)(mating_numbers) / spread
-
-
-class _Tilted(Curve):
-    curve: Curve
-    tilt: Number
-
-    def __call__(self, z: Number) -> Number:
-        return self.curve(z) * jnp.exp(self.tilt * z)
-
-    def _extremes(self, name: str) -> dict[str, Number]:
-        return self.curve._extremes(name)

@@ -1,8 +1,9 @@
 """The two kinds of target: data, and outcomes."""
 
 import abc
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -10,12 +11,13 @@ import numpy as np
 from qcjax.core import checks
 from qcjax.core.checks import Number
 from qcjax.core.rules import mates
+from qcjax.fitting.goodness import Residuals
 from qcjax.models.base import Model
 
-Extras = Mapping[str, Number]
+NuisanceValues = Mapping[str, Number]
 
 
-class Extra(NamedTuple):
+class Nuisance(NamedTuple):
     """A parameter that a target brings with it, such as the spread of its errors."""
 
     name: str
@@ -35,33 +37,72 @@ class Target(eqx.Module):
     def check(self, model: Model) -> None:
         """Raise if this target makes no sense for the model."""
 
-    def extras(self, model: Model) -> list[Extra]:
+    def nuisance_parameters(self, model: Model) -> list[Nuisance]:
         return []
+
+    def sees_scale(self) -> bool:
+        """Whether multiplying every efficiency by one number changes anything for this target."""
+        return False
+
+    def unlabelled(self) -> Self:
+        """The target without its rows' names, which would make each table compile anew."""
+        return self
+
+    def _with(self, **fields: object) -> Self:
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
 
 
 class Data(Target):
     """Observations. Their `sample` is the array that a bootstrap replicate draws afresh."""
 
+    places: tuple[str, ...] = eqx.field(static=True)
+
     @abc.abstractmethod
-    def cost(self, model: Model, extras: Extras, sample: Number) -> Number:
+    def cost(self, model: Model, nuisance: NuisanceValues, sample: Number) -> Number:
         """The negative log-likelihood."""
 
     @abc.abstractmethod
     def sample(self) -> np.ndarray:
         """The sample as it was observed. Unless `resample` is replaced, a weight for each row."""
 
-    def resample(self, model: Model, extras: Extras, generator: Any, count: int) -> np.ndarray:
+    @abc.abstractmethod
+    def residuals(self, model: Model, nuisance: NuisanceValues) -> list[Residuals]:
+        """Each measured quantity, against what the model expects of it."""
+
+    @abc.abstractmethod
+    def tempered(self, free: Sequence[str]) -> Self:
+        """The target for intervals: see `likelihoods.small_sample_weight`."""
+
+    def terms(self) -> int:
+        """How many terms the likelihood has, as a measure of its cost."""
+        return self.sample().size
+
+    def refined(self, model: Model, nuisance: NuisanceValues) -> tuple[Self, bool]:
+        """The target with as fine a quadrature as this model needs, and whether that was found."""
+        return self, True
+
+    def resample(
+        self, model: Model, nuisance: NuisanceValues, generator: np.random.Generator, count: int
+    ) -> np.ndarray:
         """`count` samples that might have been observed: rows drawn with replacement."""
         rows = len(self.sample())
         picks = generator.integers(rows, size=(count, rows)) + rows * np.arange(count)[:, None]
         return np.bincount(picks.ravel(), minlength=count * rows).reshape(count, rows).astype(float)
+
+    def unlabelled(self) -> Self:
+        return self._with(places=())
 
 
 class Condition(Target):
     """An outcome that the fitted model must have."""
 
     @abc.abstractmethod
-    def constraints(self, model: Model, extras: Extras) -> tuple[list[Number], list[Number]]:
+    def constraints(
+        self, model: Model, nuisance: NuisanceValues
+    ) -> tuple[list[Number], list[Number]]:
         """Values that must be 0, and values that must be 0 or less."""
 
     @abc.abstractmethod

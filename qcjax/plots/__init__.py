@@ -1,6 +1,7 @@
 """Pictures of results. Each function draws on the matplotlib axes `ax`, or on new ones, and
 returns them."""
 
+from qcjax.plots.checks import fitted_residuals, fitted_verdict
 from qcjax.plots.fits import fitted_curve, fitted_series, fitted_species
 from qcjax.plots.maps import boundaries, regime_map, value_map
 from qcjax.plots.paths import bifurcation, chain, trajectory
@@ -10,8 +11,10 @@ __all__ = [
     "boundaries",
     "chain",
     "fitted_curve",
+    "fitted_residuals",
     "fitted_series",
     "fitted_species",
+    "fitted_verdict",
     "regime_map",
     "trajectory",
     "value_map",

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 ORANGE, SKY, GREEN, YELLOW = "#E69F00", "#56B4E9", "#009E73", "#F0E442"
 BLUE, VERMILION, PURPLE, GREY = "#0072B2", "#D55E00", "#CC79A7", "#999999"
 PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, YELLOW, GREY)
+DOTS: dict[str, Any] = {"color": "0.25", "alpha": 0.55, "linewidths": 0, "zorder": 3}
 
 CODE_COLOURS = {
     **dict.fromkeys(["LOSS", "LOST", "CONTROL_FAILS"], ORANGE),

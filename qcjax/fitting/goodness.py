@@ -1,0 +1,110 @@
+"""Goodness of fit: quantile residuals, and three tests of them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import ndtri
+
+# A p-value below this is reported as a lack of fit.
+POOR = 0.01
+WORST_ROWS = 3
+TREND_DEGREE = 3
+# An impossible value gets this chance, and so a residual of about 21.
+LEAST_CHANCE = 1e-100
+
+
+class Residuals(NamedTuple):
+    """One measured quantity, row by row, against its fitted distribution.
+
+    Attributes:
+        quantity: What was measured.
+        against: The name of `x`, along which the model predicts a trend.
+        x: Its value in each row.
+        places: What to call each row.
+        observed: The measured values.
+        expected: Their fitted means.
+        at_most: The fitted chance of a value no higher than the one observed.
+        at_least: The fitted chance of one no lower.
+        advice: What to try, if the model does not fit.
+        scatter_is_fitted: Whether a fitted sd has scaled the residuals to a mean square of 1.
+    """
+
+    quantity: str
+    against: str
+    x: np.ndarray
+    places: Sequence[str]
+    observed: np.ndarray
+    expected: np.ndarray
+    at_most: np.ndarray
+    at_least: np.ndarray
+    advice: str
+    scatter_is_fitted: bool = False
+
+    def measured(self) -> "Residuals":
+        """Without the rows that lack a value."""
+        rows = np.flatnonzero(~np.isnan(self.observed))
+        arrays = {k: v[rows] for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
+        return self._replace(places=[self.places[row] for row in rows], **arrays)
+
+    def scores(self) -> np.ndarray:
+        """Normal quantile residuals, which are standard normal if the model is right.
+
+        A count covers a range of quantiles. It gets the mean normal score over that range.
+        """
+        outer = self._tails()
+        inner = np.clip(1 - np.maximum(self.at_most, self.at_least), 0.0, outer)
+        density = stats.norm.pdf(ndtri([inner, outer]))
+        is_range = outer - inner > 1e-9
+        mean = (density[0] - density[1]) / np.where(is_range, outer - inner, 1.0)
+        lower_tail = np.where(is_range, mean, ndtri(outer))
+        return np.where(self.at_most <= self.at_least, lower_tail, -lower_tail)
+
+    def p_value(self) -> float:
+        """The least of the three tests' p-values, allowing for there being three."""
+        tests = self._tests()
+        return min(len(tests) * min(tests.values()), 1.0)
+
+    def complaint(self) -> str:
+        """What is wrong, in which rows, and what to try."""
+        tests, scores = self._tests(), self.scores()
+        faults = [fault for fault, p in tests.items() if len(tests) * p < POOR]
+        worst = ", ".join(
+            f"{self.places[row]} ({self.observed[row]:.4g}, expected {self.expected[row]:.4g})"
+            for row in np.argsort(-abs(scores), kind="stable")[:WORST_ROWS]
+        )
+        return (
+            f"the model does not fit {self.quantity} ({p_words(self.p_value())}): "
+            f"{' and '.join(faults)}. The worst are {worst}. {self.advice}"
+        )
+
+    def table(self) -> pd.DataFrame:
+        names = ("quantity", "against", "x", "observed", "expected")
+        columns = {"place": self.places} | {name: getattr(self, name) for name in names}
+        return pd.DataFrame(columns | {"residual": self.scores()})
+
+    def _tails(self) -> np.ndarray:
+        return np.clip(np.minimum(self.at_most, self.at_least), LEAST_CHANCE, 1.0)
+
+    def _tests(self) -> dict[str, float]:
+        """Each fault's p-value. None allows for the fitted parameters, so all run high."""
+        scores = self.scores()
+        rows, total = len(scores), np.sum(scores**2)
+        basis = np.vander(stats.rankdata(self.x) / rows - 0.5, TREND_DEGREE + 1)
+        coefficients, _, terms, _ = np.linalg.lstsq(basis, scores)
+        explained = np.sum((basis @ coefficients) ** 2)
+        if self.scatter_is_fitted and rows > terms:
+            trend = stats.beta.sf(explained / total, terms / 2, (rows - terms) / 2)
+        else:
+            trend = stats.chi2.sf(explained, terms)
+        return {
+            "the values scatter too widely": float(stats.chi2.sf(total, rows)),
+            f"the residuals show a pattern in {self.against}": float(trend),
+            "a value lies too far out": float(2 * rows * self._tails().min()),
+        }
+
+
+def p_words(p_value: float) -> str:
+    return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"

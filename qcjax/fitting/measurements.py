@@ -1,0 +1,204 @@
+"""What is measured in a colony besides its z: typed males, and output.
+
+The arrays `weights`, `p` and `r` are [values of z, colonies], as in `colonies.Mixture`.
+"""
+
+import abc
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+from qcjax.core.checks import Number
+from qcjax.fitting import likelihoods
+from qcjax.fitting.response import shaping
+from qcjax.fitting.target import Nuisance, NuisanceValues
+
+# The mean, and the chances of at most and of at least the observed value, at each z.
+Prediction = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Measurement(eqx.Module):
+    """One quantity in every colony. `weight` multiplies its log-likelihood."""
+
+    name: ClassVar[str]
+    weight: np.ndarray
+
+    @abc.abstractmethod
+    def summary(self) -> str: ...
+
+    @abc.abstractmethod
+    def advice(self) -> str:
+        """What to try, if the model does not fit."""
+
+    @abc.abstractmethod
+    def observed(self) -> np.ndarray:
+        """The values, with NaN where there is none."""
+
+    @abc.abstractmethod
+    def nuisance_parameters(self, z_is_sampled: bool) -> list[Nuisance]: ...
+
+    @abc.abstractmethod
+    def tempered(self, free: Sequence[str]) -> Self: ...
+
+    @abc.abstractmethod
+    def log_likelihood(
+        self, weights: Number, p: Number, r: Number, nuisance: NuisanceValues
+    ) -> Number: ...
+
+    @abc.abstractmethod
+    def predict(
+        self, weights: np.ndarray, p: np.ndarray, r: np.ndarray, nuisance: NuisanceValues
+    ) -> Prediction: ...
+
+    def _tempered(self, parameters: int) -> Self:
+        weight = likelihoods.small_sample_weight(np.sum(~np.isnan(self.observed())), parameters)
+        return eqx.tree_at(lambda measurement: measurement.weight, self, weight)
+
+
+class Males(Measurement):
+    """The queen's sons among the typed males: binomial, or beta-binomial if overdispersed."""
+
+    name: ClassVar[str] = "queen_sons"
+    males: np.ndarray
+    queen_sons: np.ndarray
+    overdispersed: bool = eqx.field(static=True)
+
+    def __init__(self, males: np.ndarray, queen_sons: np.ndarray, overdispersed: bool) -> None:
+        self.males, self.queen_sons = np.nan_to_num(males), np.nan_to_num(queen_sons)
+        self.overdispersed, self.weight = overdispersed, np.ones(())
+
+    def summary(self) -> str:
+        return f"{self.queen_sons.sum():,.0f} queen's sons of {self.males.sum():,.0f} males"
+
+    def advice(self) -> str:
+        return (
+            "Check those rows, and that workers is the number examined and not the colony's size. "
+            f"Then try another curve for p_z{', or overdispersed' * (not self.overdispersed)}"
+        )
+
+    def observed(self) -> np.ndarray:
+        return np.where(self.males > 0, self.queen_sons, np.nan)
+
+    def nuisance_parameters(self, z_is_sampled: bool) -> list[Nuisance]:
+        return [Nuisance("males.correlation", 0.05, 1e-9, 0.999)] if self.overdispersed else []
+
+    def tempered(self, free: Sequence[str]) -> Self:
+        return self._tempered(len(shaping("p_z", free))) if self.overdispersed else self
+
+    def log_likelihood(
+        self, weights: Number, p: Number, r: Number, nuisance: NuisanceValues
+    ) -> Number:
+        correlation = nuisance.get("males.correlation")
+        sons, males = self.queen_sons[None], self.males[None]
+        return self.weight * likelihoods.binomial(sons, males, p, correlation)
+
+    def predict(
+        self, weights: np.ndarray, p: np.ndarray, r: np.ndarray, nuisance: NuisanceValues
+    ) -> Prediction:
+        sons, males, p = self.queen_sons, self.males, np.clip(p, 0.0, 1.0)
+        if not self.overdispersed:
+            law = stats.binom(males, p)
+            return males * p, law.cdf(sons), law.sf(sons - 1)
+        # SciPy's beta-binomial loses its digits as it nears the binomial.
+        size = min(1 / nuisance["males.correlation"] - 1, 1e7)
+        a, b = size * p + 1e-12, size * (1 - p) + 1e-12
+        tails = np.zeros((2, *p.shape))
+        for i in range(len(males)):
+            counts = np.arange(males[i] + 1)[:, None]
+            chances = stats.betabinom.pmf(counts, males[i], a[:, i], b[:, i])
+            tails[:, :, i] = [
+                chances.sum(0, where=s) for s in (counts <= sons[i], counts >= sons[i])
+            ]
+        return males * p, tails[0], tails[1]
+
+
+class Output(Measurement):
+    """Sexuals reared, expected in proportion to r and to the exposure: the workers, or 1."""
+
+    name: ClassVar[str] = "output"
+    output: np.ndarray
+    exposure: np.ndarray
+    law: str = eqx.field(static=True)
+    per_worker: bool = eqx.field(static=True)
+
+    def __init__(self, output: np.ndarray, workers: np.ndarray | None, kind: str | None) -> None:
+        self.output, self.weight, self.per_worker = output, np.ones(()), workers is not None
+        self.exposure = np.where(np.isnan(output), 1.0, 1.0 if workers is None else workers)
+        kind = kind or ("continuous" if np.any(output % 1 > 0) else "counts")
+        self.law = "continuous, with zeros" if kind == "continuous" and 0 in output else kind
+
+    def summary(self) -> str:
+        per_worker = " per worker" * self.per_worker
+        return f"output{per_worker} ({self.law}) of {np.sum(self.output >= 0):,}"
+
+    def advice(self) -> str:
+        others = ', or output_type "counts"' * (self.law == "poisson")
+        others += ", or per_worker if colonies differ in size" * (not self.per_worker)
+        return f"Check those rows. Then try another curve for r_z{others}"
+
+    def observed(self) -> np.ndarray:
+        return self.output
+
+    def nuisance_parameters(self, z_is_sampled: bool) -> list[Nuisance]:
+        mean = Nuisance("output.mean", float(np.nanmean(self.output / self.exposure)), 0.0, np.inf)
+        if self.law == "poisson":
+            return [mean]
+        if self.law == "counts":
+            return [mean, Nuisance("output.dispersion", 0.2, 1e-9, np.inf)]
+        # An output with no noise would pin z more narrowly than any quadrature resolves.
+        return [mean, Nuisance("output.variation", 0.3, 0.01 if z_is_sampled else 1e-4, np.inf)]
+
+    def tempered(self, free: Sequence[str]) -> Self:
+        return self if self.law == "poisson" else self._tempered(len(shaping("r_z", free)) + 1)
+
+    def unit(self, weights: Number, r: Number, nuisance: NuisanceValues) -> Number:
+        """The output at r = 1. Fitted directly, it would form a curved ridge with r_z."""
+        return nuisance["output.mean"] / (weights * r).sum(axis=0).mean(where=self.output >= 0)
+
+    def log_likelihood(
+        self, weights: Number, p: Number, r: Number, nuisance: NuisanceValues
+    ) -> Number:
+        measured = ~jnp.isnan(self.output)[None]
+        output = jnp.where(measured, self.output[None], 1.0)
+        mean = self.unit(weights, r, nuisance) * self.exposure[None] * r
+        if self.law == "poisson":
+            terms = likelihoods.poisson(output, mean)
+        elif self.law == "counts":
+            terms = likelihoods.negative_binomial(output, mean, nuisance["output.dispersion"])
+        elif self.law == "continuous":
+            terms = likelihoods.gamma(output, mean, nuisance["output.variation"])
+        else:
+            terms = likelihoods.tweedie(output, mean, self._tweedie_dispersion(nuisance))
+        return jnp.where(measured, self.weight * terms, 0.0)
+
+    def predict(
+        self, weights: np.ndarray, p: np.ndarray, r: np.ndarray, nuisance: NuisanceValues
+    ) -> Prediction:
+        output, mean = (
+            np.nan_to_num(self.output),
+            self.unit(weights, r, nuisance) * self.exposure * r,
+        )
+        if self.law == "poisson":
+            law, step = stats.poisson(mean), 1
+        elif self.law == "counts":
+            dispersion = nuisance["output.dispersion"]
+            law, step = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mean)), 1
+        elif self.law == "continuous":
+            variation = nuisance["output.variation"]
+            law, step = stats.gamma(variation**-2, scale=mean * variation**2), 0
+        else:
+            # A Poisson number of exponential parts is a noncentral χ² with no degrees of freedom.
+            dispersion = self._tweedie_dispersion(nuisance)
+            parts, part = 2 * np.sqrt(mean) / dispersion, dispersion * np.sqrt(mean) / 2
+            dual = stats.ncx2(2, 2 * output / part)
+            return mean, dual.sf(2 * parts), np.where(output == 0, 1.0, dual.cdf(2 * parts))
+        return mean, law.cdf(output), law.sf(output - step)
+
+    def _tweedie_dispersion(self, nuisance: NuisanceValues) -> Number:
+        """Such that `output.variation` is the coefficient of variation of an average colony."""
+        average = nuisance["output.mean"] * self.exposure.mean(where=self.output >= 0)
+        return nuisance["output.variation"] ** 2 * average**0.5

@@ -1,0 +1,127 @@
+"""What a fit returns."""
+
+import dataclasses
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from qcjax.core import checks
+from qcjax.core.errors import InputError
+from qcjax.core.status import Status
+from qcjax.fitting.bootstrap import Bootstrap, bootstrap
+from qcjax.fitting.goodness import POOR, p_words
+from qcjax.fitting.problem import Problem
+from qcjax.fitting.profile import Profile
+from qcjax.fitting.target import Condition, Target
+from qcjax.fitting.verdict import FitVerdict, verdict
+from qcjax.models.base import Model
+
+
+class FitWarning(UserWarning):
+    """Something that limits what a fit's numbers mean. `Fit.warnings` holds the same text."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """The result of `fit`.
+
+    Attributes:
+        model: The fitted model.
+        estimates: The value of each free parameter, and of those that the data bring with them,
+            such as `output.mean`.
+        intervals: Each one's 95% profile-likelihood interval (low, high). NaN without data.
+        log_likelihood: Its highest value. NaN without data.
+        aic: Akaike's criterion. Among fits to the same data, lower is better.
+        status: OK, or NOT_CONVERGED if the search did not settle or an outcome is unmet. It
+            does not say whether the model fits: `fits_well` does.
+        unmet: The outcome targets that the fitted model does not meet.
+        warnings: What limits the meaning of these numbers.
+        targets: What was fitted.
+        goodness: For each measured quantity, the p-value of a check of its residuals.
+        residuals: A table of every measured value, its expectation and its quantile residual.
+    """
+
+    model: Model
+    estimates: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    log_likelihood: float
+    aic: float
+    status: Status
+    unmet: tuple[Target, ...]
+    warnings: tuple[str, ...]
+    targets: tuple[Target, ...]
+    goodness: dict[str, float]
+    residuals: pd.DataFrame = dataclasses.field(compare=False)
+    _problem: Problem = dataclasses.field(compare=False)
+    _point: np.ndarray = dataclasses.field(compare=False)
+    _profile: Profile | None = dataclasses.field(compare=False)
+
+    @property
+    def fits_well(self) -> bool:
+        """False if some quantity's `goodness` is below 0.01, so that the intervals are in doubt."""
+        return all(p_value >= POOR for p_value in self.goodness.values())
+
+    def __repr__(self) -> str:
+        width, has_data = max(map(len, ["parameter", *self.estimates])), np.isfinite(self.aic)
+        lines = [f"Fit of {type(self.model).__name__}: {self._standing()}"]
+        for target in self.targets:
+            unmet = any(target is other for other in self.unmet)
+            mark = "NOT MET" if unmet else "met" if isinstance(target, Condition) else "data"
+            lines.append(f"{mark}: {target}")
+        lines.append(
+            f"{'parameter':<{width}}  {'estimate':>10}" + "  95% interval" * bool(has_data)
+        )
+        for name, value in self.estimates.items():
+            interval = "  {:.5g} to {:.5g}".format(*self.intervals[name]) if has_data else ""
+            lines.append(f"{name:<{width}}  {value:>10.6g}{interval}")
+        if has_data:
+            lines.append(f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}")
+            tests = (f"{name} {p_words(p_value)}" for name, p_value in self.goodness.items())
+            lines.append(f"goodness of fit: {', '.join(tests)}")
+        return "\n  ".join(lines + [f"warning: {warning}" for warning in self.warnings])
+
+    def bootstrap(self, replicates: int = 1000, seed: int = 0) -> Bootstrap:
+        """Replicates of the fit, for bands around the curves and the share of each regime.
+
+        Colonies and species are drawn with replacement, a series gets new errors, and each sample
+        is refitted. At a bound or in a small sample those refits agree too well. The replicates are
+        then drawn from the likelihood, so that they claim no more than the intervals do.
+        """
+        replicates, seed = (
+            checks.as_count("replicates", replicates),
+            checks.as_count("seed", seed, 0),
+        )
+        if not self._problem.observed:
+            raise InputError("a bootstrap needs data, but this fit has only outcomes as targets")
+        if self._profile is None:
+            raise InputError("a bootstrap needs a fit that meets its outcomes, and this does not")
+        return bootstrap(self._problem, self._point, self._profile, replicates, seed)
+
+    def verdict(self, bootstrap: Bootstrap | None = None, *, n: float | None = None) -> FitVerdict:
+        """Whether the allele has the efficiency that it needs to invade, and to be stable.
+
+        Args:
+            bootstrap: This fit's replicates, for the intervals. By default, `self.bootstrap()`.
+            n: The mating number to answer for, if not the model's.
+        """
+        bootstrap = self.bootstrap() if bootstrap is None else bootstrap
+        if not isinstance(bootstrap, Bootstrap) or not eqx.tree_equal(bootstrap.model, self.model):
+            raise InputError(
+                "bootstrap must be the result of this fit's bootstrap(); give n as n=..."
+            )
+        return self._verdict(bootstrap, n)
+
+    def _verdict(self, bootstrap: Bootstrap | None, n: float | None = None) -> FitVerdict:
+        caveats = []
+        if self.status != Status.OK:
+            caveats.append("the fit did not converge, so do not rely on this")
+        if not self.fits_well:
+            caveats.append("the model does not fit the data, so do not rely on this")
+        return verdict(self.model, self._problem.free, bootstrap, n, caveats)
+
+    def _standing(self) -> str:
+        if self.fits_well:
+            return self.status.name
+        how = "converged, but" if self.status == Status.OK else f"{self.status.name}, and"
+        return f"{how} THE MODEL DOES NOT FIT THE DATA"

@@ -1,0 +1,173 @@
+"""The answer to a fit's question: has the allele the efficiency that it needs?"""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qcjax.analysis.margins import MARGINS
+from qcjax.analysis.regimes import Regime, classify
+from qcjax.fitting.bootstrap import Bootstrap, at_each
+from qcjax.fitting.efficiency import WIDEST, Need, efficiency_name, need
+from qcjax.fitting.response import curves_of, shaping
+from qcjax.fitting.target import at_n, own_n
+from qcjax.models.base import Model
+
+# For each criterion: the aim, and what the allele does if it is met and if it is not.
+WORDS = {
+    "invasion": ("To invade", "invades", "does not invade"),
+    "stability": ("To be stable", "is stable", "is not stable"),
+}
+
+
+class Estimate(NamedTuple):
+    """A value, and the ends of its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+    def words(self, form: str = ".4g") -> str:
+        known = np.isnan(self.low) or self.low == self.high
+        return f"{self.value:{form}}" + (
+            "" if known else f" ({self.low:{form}} to {self.high:{form}})"
+        )
+
+
+class Requirement(NamedTuple):
+    """One criterion, invasion or stability, against the data.
+
+    Attributes:
+        estimated: The efficiency with the trait, over that without.
+        needed: The ratio at which the criterion is just met.
+        difference: The first less the second.
+        needs_more: Whether the allele needs more than that ratio, and not less.
+        met: Whether it is met, or None if the 95% interval allows both.
+    """
+
+    estimated: Estimate
+    needed: Estimate
+    difference: Estimate
+    needs_more: bool
+    met: bool | None
+
+
+@dataclasses.dataclass(frozen=True)
+class FitVerdict:
+    """The result of `Fit.verdict`. Print it for the answer in words.
+
+    Attributes:
+        n: The mating number at which it holds.
+        quantity: The ratio of efficiencies that is compared, or "margin" for an allele with none.
+        invasion: What invading needs, and whether the data show it.
+        stability: The same, for being stable when fixed.
+        regime: The fitted model's regime.
+        caveats: What the verdict hangs on, besides chance.
+    """
+
+    n: float
+    quantity: str
+    invasion: Requirement
+    stability: Requirement
+    regime: Regime
+    caveats: tuple[str, ...]
+
+    @property
+    def decided(self) -> bool:
+        """Whether the data rule out every other regime."""
+        return all(requirement.met is not None for requirement in self.requirements.values())
+
+    @property
+    def requirements(self) -> dict[str, Requirement]:
+        return {"invasion": self.invasion, "stability": self.stability}
+
+    def table(self) -> pd.DataFrame:
+        """A row for each criterion."""
+        rows = []
+        for criterion, requirement in self.requirements.items():
+            row: dict[str, object] = {"n": self.n, "criterion": criterion}
+            for name in ("estimated", "needed", "difference"):
+                columns = (name, f"{name}_low", f"{name}_high")
+                row |= zip(columns, getattr(requirement, name), strict=True)
+            met = {True: "yes", False: "no", None: "undecided"}[requirement.met]
+            rows.append(row | {"needs": "more" if requirement.needs_more else "less", "met": met})
+        return pd.DataFrame(rows)
+
+    def __repr__(self) -> str:
+        return "\n  ".join([*self._lines(), *(f"but {caveat}" for caveat in self.caveats)])
+
+    def _lines(self) -> Iterator[str]:
+        has_intervals = not np.isnan(self.invasion.estimated.low)
+        yield f"For n = {self.n:g}{', with 95% intervals' * has_intervals}:"
+        if self.quantity != "margin":
+            yield f"The efficiency {self.quantity} is {self.invasion.estimated.words()}."
+        for criterion, requirement in self.requirements.items():
+            aim, yes, no = WORDS[criterion]
+            answers = {True: f"it {yes}", False: f"it {no}", None: "the data cannot tell"}
+            answer = f": {answers[requirement.met]}" * has_intervals
+            yield f"{aim}, the allele {self._comparison(requirement)}{answer}."
+        if self.decided:
+            yield f"Verdict: {self.regime.name}."
+        else:
+            why = "the data allow another regime" if has_intervals else "it has no interval"
+            yield f"Verdict: undecided. The best estimate is {self.regime.name}, but {why}."
+
+    def _comparison(self, requirement: Requirement) -> str:
+        difference = requirement.difference.words("+.3g")
+        if self.quantity == "margin":
+            return f"needs a margin above 0, and has {difference}"
+        if not 0 < requirement.needed.value < np.inf:
+            return "has no threshold in this efficiency, at the estimate"
+        side = "more" if requirement.needs_more else "less"
+        return f"needs {side} than {requirement.needed.words()}. The difference is {difference}"
+
+
+def verdict(
+    model: Model,
+    free: Sequence[str],
+    bootstrap: Bootstrap | None,
+    n: float | None,
+    caveats: Sequence[str],
+) -> FitVerdict:
+    """Without a bootstrap there are no intervals, and so nothing is decided."""
+    replicates = {} if bootstrap is None else bootstrap.estimates
+    values = {k: np.append(model.parameters[k], replicates.get(k, [])) for k in free}
+    needs = at_each(model, values, n, _needs)
+    held = [name for name in curves_of(model) if not shaping(name, free)]
+    caveats = [*caveats, *(f"{name} was held fixed, and counts as known" for name in held)]
+    model = at_n(model, own_n(n))
+    return FitVerdict(
+        float(model.n),
+        efficiency_name(model) or "margin",
+        *(_requirement(needs[criterion], bootstrap) for criterion in MARGINS),
+        regime=Regime(int(classify(model).regime)),  # type: ignore[misc]
+        caveats=(*caveats, *(() if bootstrap is None else bootstrap._warnings())),
+    )
+
+
+def _needs(model: Model) -> dict[str, Need]:
+    return {criterion: need(model, criterion) for criterion in MARGINS}
+
+
+def _requirement(needs: Need, bootstrap: Bootstrap | None) -> Requirement:
+    """`needs` has the estimate first, and then the replicates."""
+
+    def estimate(values: np.ndarray) -> Estimate:
+        ends = (np.nan, np.nan) if bootstrap is None else bootstrap._interval(values[1:])
+        # An end this far out only shows where the search stopped.
+        low, high = (np.copysign(np.inf, end) if abs(end) > WIDEST / 2 else end for end in ends)
+        return Estimate(float(values[0]), float(min(low, values[0])), float(max(high, values[0])))
+
+    margin, met = estimate(needs.margin), None
+    if bootstrap is not None and bootstrap._has_tails():
+        met = True if min(margin) > 0 else False if max(margin) < 0 else None
+        met = met if np.isfinite(margin).all() else None
+    return Requirement(
+        estimate(needs.has),
+        estimate(needs.needs),
+        estimate(needs.has - needs.needs),
+        bool(needs.direction[0] > 0),
+        met,
+    )
