@@ -86,7 +86,7 @@ CASES = {
 
 
 def trial(case: Case, generator: Generator, seed: int) -> dict[str, bool]:
-    """What one synthetic table got right. Names that end in "covered" should hold 95% of the time."""
+    """What one synthetic table got right. What is "covered" should hold 95% of the time."""
     truth, data = case.draw(generator)
     fitted = qc.fit(GUESS, list(truth), data, seed=seed)
     right = {"converged": fitted.status == qc.Status.OK, "passed the check": fitted.fits_well}

@@ -161,7 +161,9 @@ def test_weak_data_give_an_open_interval_and_a_divided_bootstrap():
     )
     fitted = qc.fit(WORKER, "r_z.end", weak)
     assert any("do not determine r_z.end" in warning for warning in fitted.warnings)
-    shares = fitted.bootstrap(200).regime_shares()
+    bootstrap = fitted.bootstrap(200)
+    assert bootstrap.band("r_z", [1])[0] <= fitted.intervals["r_z.end"][0] < 0.1
+    shares = bootstrap.regime_shares()
     assert shares["UNKNOWN"] < 0.02
     assert min(shares["LOSS"], shares["FIXATION"]) > 0.05
     assert sum(shares.values()) == pytest.approx(1)

@@ -79,9 +79,8 @@ def test_a_users_own_allele_fits_as_its_built_in_twin(usual, benefit):
     )
     assert fitted.intervals["p"] == pytest.approx(usual.intervals["p_z.start"], abs=1e-5)
     bootstrap = fitted.bootstrap(100)
-    assert np.ravel(bootstrap.band("r_z", [1])) == pytest.approx(
-        usual.intervals["r_z.end"], abs=0.15
-    )
+    twin = usual.bootstrap(100).band("r_z", [1])
+    assert np.ravel(bootstrap.band("r_z", [1])) == pytest.approx(np.ravel(twin), abs=0.01)
     assert "needs a margin above 0" in repr(fitted.verdict(bootstrap))
     assert qc.plots.fitted_curve(fitted, "r_z").lines[0].get_ydata()[-1] == pytest.approx(r1)
 

@@ -135,7 +135,9 @@ def test_a_wrong_shape_and_a_wrong_row_are_each_named():
     sons = colonies().queen_sons.copy()
     sons[70] = 2
     slip = qc.fit(WORKER, FREE, colonies(queen_sons=sons, places=[f"nest {i}" for i in range(80)]))
-    assert "The worst are nest 70 (2, expected 18." in slip.warnings[0]
+    assert (
+        f"The worst are nest 70 (2, expected {20 * slip.model.p_z(Z[70]):.4g})" in slip.warnings[0]
+    )
     legend = qc.plots.fitted_residuals(slip, "queen_sons").get_legend()
     assert legend.get_texts()[1].get_text() == "nest 70"
 

@@ -115,7 +115,8 @@ def walk(problem: Problem, walks: Walks, tolerance: float) -> Arrivals:
     signs, limits = 2.0 * walks.sides - 1, problem.space.extent[walks.sides, walks.parameters]
     room = abs(limits - origins[moved])
     guessed = abs(walks.guesses[moved])
-    first = np.where(guessed > 0, guessed, 0.03 * problem.space.polytope.scale[walks.parameters])
+    scale = problem.space.polytope.scale[walks.parameters]
+    first, least = np.where(guessed > 0, guessed, 0.03 * scale), 1e-4 * scale
     distance = np.minimum(first, room)
     # How the other parameters follow, for each unit of distance.
     trace = np.where(guessed[:, None] > 0, walks.guesses / guessed[:, None], 0.0)
@@ -144,9 +145,15 @@ def walk(problem: Problem, walks: Walks, tolerance: float) -> Arrivals:
         inside[:, kept] = distance[kept], score[within]
         outside[:, lanes[~within]] = distance[lanes[~within]], score[~within]
 
-        closed = outside[0] - inside[0] < tolerance / 100 * np.maximum(distance, first / 100)
+        bracket = origins[moved] + signs * np.array([inside[0], outside[0]])
+        # From far out, a distance is too coarse a measure of the parameter's own size.
+        size = np.minimum(np.maximum(distance, first / 100), abs(bracket).max(axis=0) + least)
+        closed = outside[0] - inside[0] < tolerance / 100 * size
         lanes = lanes[~((inside[1] > goals - tolerance) | closed | (inside[0] >= room))[lanes]]
         proposal = _next_distance(inside, outside, goals, bisect=attempt > 4 and attempt % 2 == 1)
+        orders = abs(np.log10(bracket[0] / bracket[1]))
+        geometric = abs(np.sign(bracket[0]) * np.sqrt(bracket.prod(axis=0)) - origins[moved])
+        proposal = np.where(np.isfinite(orders) & (orders > 1.5), geometric, proposal)
         distance[lanes] = np.minimum(proposal, room)[lanes]
 
     converged[lanes] = False

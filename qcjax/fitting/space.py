@@ -80,16 +80,19 @@ def _scale_parameter(model: Model, free: list[str]) -> str | None:
     if not names or not isinstance(model, WorkerModel):
         return None
     z, (values, structure) = np.linspace(0.0, 1.0, 65), jax.tree.flatten(model.r_z)
+    curve = model.r_z(z) + 0 * z
+    height = min(float(np.max(curve)), 1.0)
     order = [name for name in model.parameters if name.startswith("r_z.")]
 
     def slope(name: str) -> np.ndarray:
-        step = 1e-6 * (abs(model.parameters[name]) or 1.0) * (np.array(order) == name)
+        # Relative to a tiny value, a step would be lost in the rounding of the curve.
+        step = 1e-6 * max(abs(model.parameters[name]), 1e-2 * height) * (np.array(order) == name)
         up, down = (jax.tree.unflatten(structure, list(values + s))(z) for s in (step, -step))
         return np.broadcast_to(up - down, z.shape) / step.sum()
 
-    slopes, curve = np.nan_to_num([slope(name) for name in names]).T, model.r_z(z) + 0 * z
+    slopes = np.nan_to_num([slope(name) for name in names]).T
     shares = np.linalg.lstsq(slopes, curve)[0]
-    if not np.allclose(slopes @ shares, curve, rtol=1e-6, atol=0):
+    if not np.allclose(slopes @ shares, curve, rtol=0, atol=1e-6 * np.max(curve)):
         return None
     return names[np.argmax(abs(shares * slopes[0]))]
 
