@@ -179,6 +179,13 @@ def test_the_verdict_gives_the_efficiency_needed_and_the_difference(r1, word):
     assert tuple(ax.lines[0].get_xdata()) == verdict.invasion.difference[1:]
 
 
+def test_an_efficiency_that_may_be_near_zero_is_still_a_loss():
+    fitted = qc.fit(WORKER, FREE, colonies(r_z=lambda z: 1 - z))
+    verdict = fitted.verdict(fitted.bootstrap(199))
+    assert verdict.stability.estimated.low < 1e-3
+    assert (verdict.invasion.met, verdict.stability.met) == (False, False)
+
+
 def test_a_verdict_for_another_n_and_any_shape():
     model = dataclasses.replace(WORKER, r_z=Bernstein([2, 2, 2]))
     fitted = qc.fit(model, "r_z", colonies())

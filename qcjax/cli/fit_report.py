@@ -74,10 +74,17 @@ def report(
 
 
 def _fit(family: Family, section: schema.Fit, targets: Sequence[Target]) -> qc.Fit:
-    options = {"bounds": family.bounds, "shapes": family.shapes} | section.given("starts", "seed")
+    options = section.given("starts", "seed")
     # The fit prints its own warnings.
     with within(family.where), warnings.catch_warnings(action="ignore", category=qc.FitWarning):
-        return qc.fit(family.model, family.free, targets, **options)
+        return qc.fit(
+            family.model,
+            family.free,
+            targets,
+            bounds=family.bounds,
+            shapes=family.shapes,
+            **options,
+        )
 
 
 def _analyse(

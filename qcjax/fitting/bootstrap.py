@@ -152,7 +152,7 @@ def bootstrap(
 ) -> Bootstrap:
     generator, own = np.random.default_rng(seed), len(problem.free)
     points, method = _refits(problem, estimate, replicates, generator), "resampling"
-    undetermined = profile.flat.any(axis=0)[:own]
+    undetermined = profile.flat[:, :own].any(axis=0)
 
     claimed = np.diagonal(profile.end_points, axis1=1, axis2=2) - estimate
     reached = np.zeros_like(claimed)

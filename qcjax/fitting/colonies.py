@@ -138,7 +138,9 @@ class Colonies(Data):
                 f"in samples of {fewest:,.0f}{f' to {most:,.0f}' * bool(most > fewest)} workers"
             )
         colonies = "1 colony" if len(self.z) == 1 else f"{len(self.z):,} colonies"
-        parts = [f"{colonies} with z from {self.z.min():.3g} to {self.z.max():.3g}, {source}"]
+        low, high = f"{self.z.min():.3g}", f"{self.z.max():.3g}"
+        span = f"= {low}" if low == high else f"from {low} to {high}"
+        parts = [f"{colonies} with z {span}, {source}"]
         parts += [measurement.summary() for measurement in self.measurements]
         if self.left_out:
             parts.append(f"{self.left_out:,} left out for want of z or of anything else measured")

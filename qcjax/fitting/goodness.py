@@ -46,8 +46,8 @@ class Residuals(NamedTuple):
     def measured(self) -> "Residuals":
         """Without the rows that lack a value."""
         rows = np.flatnonzero(~np.isnan(self.observed))
-        arrays = {k: v[rows] for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
-        return self._replace(places=[self.places[row] for row in rows], **arrays)
+        kept = Residuals(*(v[rows] if isinstance(v, np.ndarray) else v for v in self))  # type: ignore[arg-type]
+        return kept._replace(places=[self.places[row] for row in rows.tolist()])
 
     def scores(self) -> np.ndarray:
         """Normal quantile residuals, which are standard normal if the model is right.

@@ -141,8 +141,9 @@ def verdict(
     return FitVerdict(
         float(model.n),
         efficiency_name(model) or "margin",
-        *(_requirement(needs[criterion], bootstrap) for criterion in MARGINS),
-        regime=Regime(int(classify(model).regime)),  # type: ignore[misc]
+        invasion=_requirement(needs["invasion"], bootstrap),
+        stability=_requirement(needs["stability"], bootstrap),
+        regime=Regime(int(classify(model).regime)),
         caveats=(*caveats, *(() if bootstrap is None else bootstrap._warnings())),
     )
 
@@ -155,15 +156,15 @@ def _requirement(needs: Need, bootstrap: Bootstrap | None) -> Requirement:
     """`needs` has the estimate first, and then the replicates."""
 
     def estimate(values: np.ndarray) -> Estimate:
-        ends = (np.nan, np.nan) if bootstrap is None else bootstrap._interval(values[1:])
+        ends = np.array((np.nan, np.nan) if bootstrap is None else bootstrap._interval(values[1:]))
         # An end this far out only shows where the search stopped.
-        low, high = (np.copysign(np.inf, end) if abs(end) > WIDEST / 2 else end for end in ends)
+        low, high = np.where(abs(ends) > WIDEST / 2, np.copysign(np.inf, ends), ends)
         return Estimate(float(values[0]), float(min(low, values[0])), float(max(high, values[0])))
 
     margin, met = estimate(needs.margin), None
     if bootstrap is not None and bootstrap._has_tails():
         met = True if min(margin) > 0 else False if max(margin) < 0 else None
-        met = met if np.isfinite(margin).all() else None
+        met = None if np.isnan(margin).any() else met
     return Requirement(
         estimate(needs.has),
         estimate(needs.needs),

@@ -30,8 +30,15 @@ def fitted_residuals(fit: Fit, quantity: str, ax: Axes | None = None) -> Axes:
     if is_poor:
         worst = rows.loc[rows.residual.abs().nlargest(WORST_ROWS).index]
         for row, marker in zip(worst.itertuples(), "osD", strict=False):
-            ring = {"facecolors": "none", "edgecolors": style.VERMILION, "marker": marker}
-            ax.scatter(row.x, row.residual, 80, label=style.as_text(row.place), **ring)
+            ax.scatter(
+                row.x,
+                row.residual,
+                80,
+                marker=marker,
+                facecolors="none",
+                edgecolors=style.VERMILION,
+                label=style.as_text(row.place),
+            )
     # The top is left clear for the legend.
     reach = 1.1 * max(rows.residual.abs().max(), 2.5)
     ax.set(
