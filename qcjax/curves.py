@@ -13,6 +13,7 @@ import numpy as np
 
 from qcjax.core import checks
 from qcjax.core.checks import Number, Rule
+from qcjax.core.describe import is_built_in
 from qcjax.core.errors import InputError
 from qcjax.core.parameters import constructor_call, named_leaves, parameter_fields
 
@@ -59,8 +60,19 @@ class Curve(eqx.Module):
         for name, value in named_leaves(self).items():
             yield checks.finite(prefix + name, value)
 
+    @property
+    def _has_built_in_shape(self) -> bool:
+        """False for a subclass with a formula of its own, of which nothing may be assumed."""
+        return is_built_in(type(self).__call__)
+
+    def _heights(self, name: str) -> dict[str, Number]:
+        """For a built-in shape, the parameters between which it stays, from z = 0 to z = 1."""
+        raise NotImplementedError
+
     def _extremes(self, name: str) -> dict[str, Number]:
         """Named values between which the curve stays, the last of them its value at z = 1."""
+        if self._has_built_in_shape:
+            return self._heights(name)
         try:
             with jax.ensure_compile_time_eval():
                 values = jnp.broadcast_to(self(jnp.asarray(_SAMPLED_Z)), _SAMPLED_Z.shape)
@@ -87,7 +99,7 @@ class _BetweenEnds(Curve):
         # Unlike start + (end - start) * weight, this is exact at both ends.
         return self.start * (1 - weight) + self.end * weight
 
-    def _extremes(self, name: str) -> dict[str, Number]:
+    def _heights(self, name: str) -> dict[str, Number]:
         return {f"{name}.start": self.start, f"{name}.end": self.end}
 
 
@@ -154,7 +166,7 @@ class Points(_FromLists):
             yield Rule(f"{prefix}z.{i}", right, right > left, "above the z before it")
         yield Rule(f"{prefix}z.{last}", self.z[-1], self.z[-1] == 1, "1: the points end at z = 1")
 
-    def _extremes(self, name: str) -> dict[str, Number]:
+    def _heights(self, name: str) -> dict[str, Number]:
         return {f"{name}.values.{i}": value for i, value in enumerate(self.values)}
 
 
@@ -175,7 +187,7 @@ class Bernstein(_FromLists):
             for k, coefficient in enumerate(self.coefficients)
         )
 
-    def _extremes(self, name: str) -> dict[str, Number]:
+    def _heights(self, name: str) -> dict[str, Number]:
         return {f"{name}.coefficients.{i}": value for i, value in enumerate(self.coefficients)}
 
 

@@ -15,10 +15,14 @@ def test_queen_boundaries_are_the_closed_forms_from_edge_to_edge():
         found.curves, (theory.condition_1, theory.condition_2), strict=True
     ):
         assert curve.status == qc.Status.OK
-        np.testing.assert_allclose(curve.points[:, 1], condition(curve.points[:, 0], 1), atol=1e-10)
-    np.testing.assert_allclose(found.curves[0].points[[0, -1]], [[1 / 13, 0.7], [1, 1]], atol=1e-9)
+        np.testing.assert_allclose(
+            curve.points[:, 1], condition(curve.points[:, 0], 1), atol=1e-10, equal_nan=False
+        )
+    np.testing.assert_allclose(
+        found.curves[0].points[[0, -1]], [[1 / 13, 0.7], [1, 1]], atol=1e-9, equal_nan=False
+    )
     assert found.curves[1].points[0, 0] == 0
-    np.testing.assert_allclose(found.crossings, [[1, 1]], atol=1e-9)
+    np.testing.assert_allclose(found.crossings, [[1, 1]], atol=1e-9, equal_nan=False)
 
 
 def test_a_closed_curve_is_followed_round_its_turning_points():
@@ -29,7 +33,9 @@ def test_a_closed_curve_is_followed_round_its_turning_points():
     angles = np.unwrap(np.arctan2(curve.points[:, 1] - 1, curve.points[:, 0] - 0.5))
     assert (curve.criterion, curve.status) == ("ring", qc.Status.OK)
     assert abs(angles[-1] - angles[0]) == pytest.approx(2 * np.pi)
-    np.testing.assert_allclose(np.hypot(*(curve.points - [0.5, 1]).T), 0.3, atol=1e-10)
+    np.testing.assert_allclose(
+        np.hypot(*(curve.points - [0.5, 1]).T), 0.3, atol=1e-10, equal_nan=False
+    )
 
 
 def test_corners_at_whole_n_are_passed_and_the_crossing_is_marked():

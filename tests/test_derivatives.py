@@ -34,7 +34,7 @@ def differences(function, x, step=1e-6):
 
 def test_gradient_agrees_with_finite_differences():
     x = np.array([0.2, 1.5, 1.6, 0.3, 0.1, 30.0])
-    np.testing.assert_allclose(gradient(x), differences(observed, x), rtol=2e-6)
+    np.testing.assert_allclose(gradient(x), differences(observed, x), rtol=2e-6, equal_nan=False)
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,9 @@ def test_jacfwd_works_on_the_paper_clock():
         return qc.simulate(model, [2, 9], 0.1, "paper", tolerance=1e-11).allele_frequency
 
     x = np.array([1.1, 1.3])
-    np.testing.assert_allclose(jax.jacfwd(path)(x), differences(path, x).T, rtol=2e-6)
+    np.testing.assert_allclose(
+        jax.jacfwd(path)(x), differences(path, x).T, rtol=2e-6, equal_nan=False
+    )
 
 
 @pytest.mark.slow
@@ -83,3 +85,32 @@ def test_second_derivative():
 
     expected = float(frequency(0.9002) - 2 * frequency(0.9) + frequency(0.8998)) / 2e-4**2
     assert jax.hessian(frequency)(0.9) == pytest.approx(expected, rel=1e-4)
+
+
+UNDEFINED = {
+    "classify": lambda model: qc.classify(model).invasion,
+    "equilibria": lambda model: qc.equilibria(model).allele_frequency[0],
+    "threshold": lambda model: qc.threshold(model, "invasion", "r_mut", (0.5, 2)).value,
+    "simulate": lambda model: qc.simulate(model, [3]).mean_p[0],
+    "vector_field": lambda model: qc.vector_field(model)(0, np.full(6, 1 / 6))[0],
+}
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("verb", UNDEFINED)
+def test_an_invalid_model_has_no_gradient(verb, mode):
+    def value(x):
+        return UNDEFINED[verb](QUEEN.replace({"p": x[0], "p_mut": x[1]}))
+
+    assert np.isnan(mode(value)(np.array([1.5, 1.0]))).all()
+
+
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+def test_padding_has_no_gradient_and_leaves_the_equilibrium_its_own(mode):
+    def frequencies(x):
+        return qc.equilibria(QUEEN.replace({"r_mut": x[0]})).allele_frequency
+
+    x = np.array([0.866])
+    slopes = np.ravel(jax.jit(mode(frequencies))(x))
+    assert slopes[0] == pytest.approx(differences(frequencies, x, 1e-8)[0, 0], rel=1e-5)
+    assert np.isnan(slopes[1:]).all()

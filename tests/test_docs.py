@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and every public name is documented."""
 
+import ast
 import inspect
 import re
 from pathlib import Path
@@ -45,4 +46,22 @@ def test_every_public_name_has_a_docstring_of_its_own():
     public = [getattr(qc, name) for name in qc.__all__]
     modules = [module for module in public if inspect.ismodule(module)]
     public += [getattr(module, name) for module in modules for name in module.__all__]
-    assert [thing for thing in public if not thing.__doc__ or "__init__" in thing.__doc__] == []
+    assert [thing for thing in public if not written_docstring(thing)] == []
+
+
+def written_docstring(thing):
+    """The one in the source. A dataclass or a NamedTuple that has none is given one."""
+    tree = ast.parse(inspect.getsource(thing))
+    return ast.get_docstring(tree if inspect.ismodule(thing) else tree.body[0])
+
+
+def test_no_comparison_of_arrays_takes_nan_for_equal_to_nan():
+    """NumPy's do by default, and then two failed solves would agree."""
+    calls = [
+        (f"{path.name}:{node.lineno}", ast.unparse(node))
+        for path in ROOT.glob("tests/*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Call) and ast.unparse(node.func).startswith("np.testing.assert_")
+    ]
+    assert calls
+    assert [place for place, call in calls if "equal_nan=False" not in call] == []

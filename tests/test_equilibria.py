@@ -18,7 +18,9 @@ def test_reference_equilibria(case):
     assert np.isnan(found.allele_frequency[len(expected) :]).all()
     for name in ("allele_frequency", "mean_p", "stable"):
         values = np.array(getattr(found, name)[: len(expected)], float)
-        np.testing.assert_allclose(values, [state[name] for state in expected], rtol=0, atol=1e-10)
+        np.testing.assert_allclose(
+            values, [state[name] for state in expected], rtol=0, atol=1e-10, equal_nan=False
+        )
 
 
 def test_stability_is_that_of_the_full_system():
@@ -92,7 +94,7 @@ def test_outcome_is_where_long_integrations_end(kind):
     np.testing.assert_allclose(
         found.allele_frequency, run.allele_frequency[:, 0], atol=1e-6, equal_nan=False
     )
-    np.testing.assert_allclose(found.mean_p, run.mean_p[:, 0], atol=1e-6)
+    np.testing.assert_allclose(found.mean_p, run.mean_p[:, 0], atol=1e-6, equal_nan=False)
     assert {qc.Ending(code).name for code in found.ending.tolist()} == {"LOST", "MIXED", "FIXED"}
 
 

@@ -80,7 +80,9 @@ def counted_colonies():
 )
 def test_estimates_equal_scipys(colonies, likelihood, guess):
     fitted, (expected, highest) = qc.fit(WORKER, FREE, [colonies]), maximise(likelihood, guess)
-    np.testing.assert_allclose(list(fitted.estimates.values()), expected, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(
+        list(fitted.estimates.values()), expected, rtol=0, atol=1e-6, equal_nan=False
+    )
     assert fitted.aic == pytest.approx(2 * len(guess) - 2 * highest, abs=1e-7)
     assert fitted.status == qc.Status.OK
     if likelihood is poisson_likelihood:  # The counts are negative binomial.
@@ -105,10 +107,13 @@ def test_bootstrap_is_repeatable_and_matches_the_profile():
     assert first.estimates == second.estimates
     bootstrap = first.bootstrap(400, seed=2)
     p0, r1 = (bootstrap.estimates[name] for name in FREE)
-    np.testing.assert_array_equal(second.bootstrap(400, seed=2).estimates["r_z.end"], r1)
+    assert np.array_equal(second.bootstrap(400, seed=2).estimates["r_z.end"], r1)
     assert bootstrap.failed == 0
     np.testing.assert_allclose(
-        np.ravel(bootstrap.band("p_z", [0])), first.intervals["p_z.start"], atol=0.015
+        np.ravel(bootstrap.band("p_z", [0])),
+        first.intervals["p_z.start"],
+        atol=0.015,
+        equal_nan=False,
     )
     fixes = (r1 > theory.condition_15(1, p0)) & (r1 > theory.condition_16(1, p0))
     assert bootstrap.regime_shares(n=1)["FIXATION"] == fixes.mean()
@@ -189,7 +194,9 @@ def test_shapes_hold_and_give_the_constrained_best():
     model = dataclasses.replace(WORKER, p_z=Points([*z, 1], [0.5, 0.6, 0.7, 0.8, 1]))
     colonies = Colonies(z=z, males=100, queen_sons=sons)
     rising = qc.fit(model, "p_z", colonies, shapes={"p_z": "increasing"})
-    np.testing.assert_allclose(rising.model.p_z(z), [0.25, 0.25, 0.7, 0.75], atol=1e-7)  # Pooled.
+    np.testing.assert_allclose(
+        rising.model.p_z(z), [0.25, 0.25, 0.7, 0.75], atol=1e-7, equal_nan=False
+    )  # Pooled.
 
     concave = qc.fit(model, "p_z", colonies, shapes={"p_z": "concave"})
     expected = optimize.minimize(
@@ -200,7 +207,7 @@ def test_shapes_hold_and_give_the_constrained_best():
         constraints={"type": "ineq", "fun": lambda p: -np.diff([*p, 1], 2)},
         tol=1e-12,
     )
-    np.testing.assert_allclose(concave.model.p_z(z), expected.x, atol=1e-5)
+    np.testing.assert_allclose(concave.model.p_z(z), expected.x, atol=1e-5, equal_nan=False)
 
 
 def test_two_mates_but_not_one_needs_a_curved_r():
@@ -262,15 +269,21 @@ def test_species_fit_equals_scipys_on_the_closed_form():
     species = Species(n=n, worker_share=share)
     fitted = qc.fit(WORKER, FREE, [species])
     np.testing.assert_allclose(
-        list(fitted.estimates.values()), maximise(likelihood, [0.3, 1.5, 0.1, 0.1])[0], atol=1e-5
+        list(fitted.estimates.values()),
+        maximise(likelihood, [0.3, 1.5, 0.1, 0.1])[0],
+        atol=1e-5,
+        equal_nan=False,
     )
 
     needed = species.requirements()
     np.testing.assert_allclose(
-        needed.queen_control_stability, theory.condition_2(1 - share, 1), atol=1e-10
+        needed.queen_control_stability,
+        theory.condition_2(1 - share, 1),
+        atol=1e-10,
+        equal_nan=False,
     )
     np.testing.assert_allclose(
-        needed.sterility_invasion, theory.condition_15(n, 1 - share), atol=1e-10
+        needed.sterility_invasion, theory.condition_15(n, 1 - share), atol=1e-10, equal_nan=False
     )
 
 

@@ -29,9 +29,11 @@ def test_field_is_the_supplements(n, p, r, p_mut, r_mut, dominant, seed):
     X = random_colonies(seed, 3 * (n + 1))
     expected, phi = supplement.field(X, n, p, r, p_mut, r_mut, dominant)
     np.testing.assert_allclose(
-        qc.vector_field(model, "paper")(0, X, None), expected, atol=1e-14 * phi
+        qc.vector_field(model, "paper")(0, X, None), expected, atol=1e-14 * phi, equal_nan=False
     )
-    np.testing.assert_allclose(qc.vector_field(model)(0, X, None), expected / phi, atol=1e-14)
+    np.testing.assert_allclose(
+        qc.vector_field(model)(0, X, None), expected / phi, atol=1e-14, equal_nan=False
+    )
 
 
 @pytest.mark.parametrize("kind", [qc.WorkerSterility, qc.WorkerResistance, qc.WorkerPolicing])
@@ -43,7 +45,7 @@ def test_field_conserves_colonies_and_ignores_the_unit_of_r(kind, p, r, dominanc
     ]
     change, rescaled = (qc.vector_field(model)(0, X) for model in models)
     assert abs(change.sum()) < 1e-14
-    np.testing.assert_allclose(change, rescaled, atol=1e-14)
+    np.testing.assert_allclose(change, rescaled, atol=1e-14, equal_nan=False)
 
 
 @given(shares, efficiencies, shares, seeds)
@@ -53,7 +55,9 @@ def test_resistance_is_sterility_with_the_alleles_relabelled(p, r, dominance, se
     sterility = qc.vector_field(qc.WorkerSterility(**curves, dominance=dominance))
     resistance = qc.vector_field(qc.WorkerResistance(**curves, dominance=1 - dominance))
     X = random_colonies(seed, 12)
-    np.testing.assert_allclose(sterility(0, X), resistance(0, X[::-1])[::-1], atol=1e-14)
+    np.testing.assert_allclose(
+        sterility(0, X), resistance(0, X[::-1])[::-1], atol=1e-14, equal_nan=False
+    )
 
 
 @pytest.mark.parametrize("n", [49, 200])
@@ -74,7 +78,7 @@ def test_field_holds_pure_states_still_with_many_mates(n):
     ids=repr,
 )
 def test_curves_have_the_right_values_and_finite_slopes(curve, expected):
-    np.testing.assert_allclose(curve([0, 0.25, 1]), expected)
+    np.testing.assert_allclose(curve([0, 0.25, 1]), expected, equal_nan=False)
     for z in (0.0, 1.0):
         slopes = jax.grad(lambda curve, z: curve(z), argnums=(0, 1))(curve, z)
         assert np.isfinite(jax.tree.leaves(slopes)).all()

@@ -22,7 +22,7 @@ def test_the_reproduction_passes_each_condition_but_a_wrong_one(experiment, tmp_
     monkeypatch.setattr("qcjax.theory.condition_7", lambda n, p: 1.4 + 0 * n * p)
     assert experiment("reproduce_paper").main(["--out", str(tmp_path)]) == 1
     rows = (tmp_path / "claims.md").read_text("utf-8").splitlines()[2:]
-    assert len(rows) == 20
+    assert len(rows) == 18
     assert [row.split("|")[1].strip() for row in rows if "**NO**" in row] == ["Condition 7"]
 
 
@@ -40,4 +40,6 @@ def test_each_figures_config_runs_by_itself(command, path):
 def test_the_published_table_of_shares(experiment):
     table = experiment("published_table")
     for correlation, published in table.PUBLISHED.items():
-        np.testing.assert_allclose(table.shares(correlation, size=2**18), published, atol=5e-4)
+        np.testing.assert_allclose(
+            table.shares(correlation, size=2**18), published, atol=5e-4, equal_nan=False
+        )

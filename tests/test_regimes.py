@@ -49,7 +49,7 @@ def test_reference_regimes_and_thresholds(case):
     if "thresholds" in case:
         found = both_thresholds(model)
         np.testing.assert_allclose(
-            found, [case["thresholds"][k] for k in CRITERIA], rtol=0, atol=1e-12
+            found, [case["thresholds"][k] for k in CRITERIA], rtol=0, atol=1e-12, equal_nan=False
         )
 
 
@@ -65,7 +65,9 @@ def test_queen_conditions_and_their_slopes_for_any_n():
             criterion, n, dominance, p, p_mut
         )
         expected = jax.vmap(jax.value_and_grad(condition(number), (0, 1)))(p, p_mut)
-        np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(expected), atol=1e-11)
+        np.testing.assert_allclose(
+            jax.tree.leaves(found), jax.tree.leaves(expected), atol=1e-11, equal_nan=False
+        )
 
 
 @pytest.mark.parametrize("kind", [qc.WorkerResistance, qc.WorkerSterility])
@@ -86,7 +88,7 @@ def test_worker_conditions_and_their_slopes(kind, criterion):
 
         found = needed(p, MATES, h, np.tile([0.5, 1.0], (size, 1)))
         expected = jax.jit(jax.vmap(jax.value_and_grad(condition(lines), 1)))(MATES, p)
-        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10, equal_nan=False)
 
         bends = generator.uniform([0.3, 0.9], [0.7, 1.3], (size, 2))
         r_ends = np.asarray(needed(p, MATES, h, bends)[0])

@@ -26,9 +26,9 @@ def test_reference_trajectories(case):
     else:
         run = qc.simulate(model, times, expected["start"], expected["clock"])
     np.testing.assert_allclose(
-        run.allele_frequency, expected["allele_frequency"], rtol=0, atol=1e-7
+        run.allele_frequency, expected["allele_frequency"], rtol=0, atol=1e-7, equal_nan=False
     )
-    np.testing.assert_allclose(run.mean_p, expected["mean_p"], rtol=0, atol=1e-7)
+    np.testing.assert_allclose(run.mean_p, expected["mean_p"], rtol=0, atol=1e-7, equal_nan=False)
 
 
 def test_colonies_follow_the_supplement():
@@ -38,8 +38,10 @@ def test_colonies_follow_the_supplement():
     first[[0, 5]] = 0.7, 0.3
     field = lambda t, X: supplement.field(X, 2, 0.3, 1.1, 0.9, 1.2, False)[0]  # noqa: E731
     expected = solve_ivp(field, (0, 30), first, t_eval=[0, 3, 30], rtol=1e-11, atol=1e-13).y.T
-    np.testing.assert_allclose(run.colonies, expected, atol=1e-7)
-    np.testing.assert_allclose(run.mean_r, expected @ np.repeat([1.1, 1.1, 1.2], 3), atol=1e-7)
+    np.testing.assert_allclose(run.colonies, expected, atol=1e-7, equal_nan=False)
+    np.testing.assert_allclose(
+        run.mean_r, expected @ np.repeat([1.1, 1.1, 1.2], 3), atol=1e-7, equal_nan=False
+    )
     assert run.colony_types[5] == "Aa,2"
 
 
@@ -53,7 +55,7 @@ def test_colonies_with_fractional_n_follow_the_vector_field_under_diffrax():
         solution = diffrax.diffeqsolve(
             term, diffrax.Tsit5(), 0, 20, 0.1, run.colonies[0], stepsize_controller=control
         )
-    np.testing.assert_allclose(run.colonies[1], solution.ys[0], atol=1e-7)
+    np.testing.assert_allclose(run.colonies[1], solution.ys[0], atol=1e-7, equal_nan=False)
     singly_mated = np.array([name.endswith("of 1") for name in run.colony_types])
     assert run.colonies[1, singly_mated].sum() == pytest.approx(1 / 3)  # Harmonic mean 1.5.
 
@@ -80,7 +82,7 @@ def test_fused_code_is_the_plain_code_across_many_kernels():
 
     values, vector = list(np.linspace(0, 0.4, 130)), np.array([0.2, 0.3])
     fused = jax.jit(lambda *args: fuse(long_sum, *args))(values, vector)
-    np.testing.assert_allclose(fused, long_sum(values, vector), rtol=1e-12)
+    np.testing.assert_allclose(fused, long_sum(values, vector), rtol=1e-12, equal_nan=False)
 
 
 def test_pure_states_stay_put_and_frequencies_stay_in_range():
@@ -105,7 +107,7 @@ def test_a_rare_resident_allele_is_followed_as_exactly_as_a_rare_mutant():
 def test_paper_clock_survives_a_factor_of_1e60():
     model = QUEEN.replace({"n": 20, "r_mut": 720})
     run = qc.simulate(model, [1, 5, 10, 300], 1e-3, "paper")
-    np.testing.assert_allclose(run.allele_frequency, 1, atol=1e-9)
+    np.testing.assert_allclose(run.allele_frequency, 1, atol=1e-9, equal_nan=False)
 
 
 def test_a_failed_point_has_a_status_and_leaves_its_neighbours_alone():

@@ -24,7 +24,7 @@ def test_first_order_jacobians_lack_a_factor_of_r_to_the_n():
     rare = [1, n + 1]  # AA,1 and Aa,0
     jacobian = np.asarray(jax.jacfwd(lambda X: field(0, X))(np.eye(12)[0]))[np.ix_(rare, rare)]
     printed = [[-(1 + p) * r / 2, (1 + p_mut) * n * r_mut / 4], [r / n, (r_mut - 2 * r) / 2]]
-    np.testing.assert_allclose(jacobian, r**n * np.array(printed), rtol=1e-12)
+    np.testing.assert_allclose(jacobian, r**n * np.array(printed), rtol=1e-12, equal_nan=False)
 
 
 def test_pure_states_can_hide_a_stable_mixed_one():

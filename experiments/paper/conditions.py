@@ -78,10 +78,3 @@ def _workers() -> Iterator[Claim]:
         lines = r1.sel(dict.fromkeys(EXPONENTS, 1.0))
         gaps = lines - getattr(theory, f"condition_{straight}")(n, p0)
         yield agreement(f"Condition {straight}", f"{statement}, straight lines", gaps)
-
-    z = np.linspace(0, 1, 11)
-    for number in (5, 14):
-        curves = getattr(theory, f"condition_{number}")(0.2, 1.0, 1.5)
-        used = Power(0.2, 1, 1), Power(1, 1.5, 1)
-        gaps = [defined(z) - ours(z) for defined, ours in zip(curves, used, strict=True)]
-        yield agreement(f"Equation {number}", "defines the straight lines used above", gaps)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from qcjax.core.checks import Number, is_traced, rounding_unit
+from qcjax.core.describe import is_built_in
 from qcjax.models.base import Model
 from qcjax.models.brood import Colony, colony, is_possible
 from qcjax.models.mating import mating_groups
@@ -80,7 +81,9 @@ def _rare_allele_growth(model: Model, swapped: bool) -> Margin:
     two_copies = [*both_parents, (homozygous_gynes, row(1.0))]
 
     recessive = model.dominance == (1 if swapped else 0)
-    if not is_traced(recessive) and recessive:
+    # A user's own allele may show in heterozygotes whatever its dominance says.
+    trusted = is_built_in(type(model))
+    if trusted and not is_traced(recessive) and recessive:
         value, rounding = _second_order(resident, two_copies)
         seen = two_copies
     else:
@@ -89,8 +92,9 @@ def _rare_allele_growth(model: Model, swapped: bool) -> Margin:
         second = _second_order(resident, two_copies + two_carrier_mates)
         # Flat stretches of the curves can hide heterozygotes at any dominance.
         hidden = _look_like(resident, one_copy) & (abs(second.value) > second.rounding)
-        value = jnp.where(recessive | hidden, second.value, first.value)
-        rounding = jnp.where(recessive | hidden, second.rounding, first.rounding)
+        hidden |= recessive & (trusted | (abs(first.value) <= first.rounding))
+        value = jnp.where(hidden, second.value, first.value)
+        rounding = jnp.where(hidden, second.rounding, first.rounding)
         seen = one_copy
 
     possible = is_possible(resident)

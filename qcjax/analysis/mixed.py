@@ -11,6 +11,7 @@ from qcjax.analysis.roots import Bracket, refine, sign_changes
 from qcjax.core.checks import Number
 from qcjax.core.result import Result, first_status, variable
 from qcjax.core.status import Status
+from qcjax.core.undefined import with_undefined_slopes
 from qcjax.models.base import Model, require_model
 
 ROOM = 8
@@ -59,7 +60,7 @@ def equilibria(model: Model) -> Equilibria:
         An `Equilibria`.
     """
     require_model(model)
-    return _equilibria(balance_of(model))
+    return with_undefined_slopes(_equilibria(balance_of(model)), model)
 
 
 # Compiled apart from the model's tables, so that all models with the same n share it.

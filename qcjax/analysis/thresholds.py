@@ -13,9 +13,10 @@ from qcjax.analysis.roots import Bracket, implicit_root, refine, sign_changes
 from qcjax.core import checks
 from qcjax.core.checks import Number
 from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.fingerprint import fingerprint
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
-from qcjax.models.base import Model, compiled, is_valid, require_model, with_max_n
+from qcjax.models.base import Model, compiled, is_valid, require_model, sized, with_max_n
 
 Criterion: TypeAlias = str | Callable[[Model], Any]
 
@@ -60,7 +61,14 @@ def threshold(
     samples = checks.as_count("samples", samples, least=2)
     most_mates = model.max_n if checks.is_traced(high) else int(np.ceil(high))
     most = most_mates if parameter == "n" else None
-    return _threshold(model, criterion, parameter, low, high, samples, most)
+    code = None
+    if callable(criterion):
+        code = fingerprint(
+            lambda model, x: evaluate(criterion, varied(model, {parameter: x}, most)),
+            sized(model),
+            low,
+        )
+    return _threshold(model, criterion, code, parameter, low, high, samples, most)
 
 
 def require_criterion(criterion: Any, also: tuple[str, ...] = ()) -> None:
@@ -108,6 +116,7 @@ def varied(model: Model, values: dict[str, Number], most_mates: int | None) -> M
 def _threshold(
     model: Model,
     criterion: Criterion,
+    code: str | None,
     parameter: str,
     low: Number,
     high: Number,

@@ -34,9 +34,9 @@ MOST_SLOTS = 120
 # Not pow or exp: a call to one of those would stop the whole kernel from being vectorised.
 # fmt: off
 ARITHMETIC = frozenset({
-    "abs", "add", "and", "broadcast_in_dim", "convert_element_type", "div", "eq", "floor", "ge",
-    "gt", "integer_pow", "is_finite", "jit", "le", "lt", "max", "min", "mul", "ne", "neg", "not",
-    "or", "reduce_and", "reduce_max", "reduce_or", "select_n", "sqrt", "sub",
+    "abs", "add", "and", "broadcast_in_dim", "convert_element_type", "custom_jvp_call", "div",
+    "eq", "floor", "ge", "gt", "integer_pow", "is_finite", "jit", "le", "lt", "max", "min", "mul",
+    "ne", "neg", "not", "or", "reduce_and", "reduce_max", "reduce_or", "select_n", "sqrt", "sub",
 })
 # fmt: on
 

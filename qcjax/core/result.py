@@ -68,5 +68,5 @@ def first_status(*cases: tuple[Any, Any]) -> jax.Array:
 
 
 def nan_unless(good: Any, value: Any) -> jax.Array:
-    """`value`, or NaN where it is not good. A product, so a failed point's slope is NaN too."""
-    return value * jnp.where(good, 1.0, jnp.nan)
+    """`value`, or NaN where it is not good. `with_undefined_slopes` sees to the derivative."""
+    return jnp.where(good, value, jnp.nan)

@@ -10,6 +10,7 @@ from qcjax.core import checks
 from qcjax.core.checks import Rule
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.result import nan_unless
+from qcjax.core.undefined import with_undefined_slopes
 from qcjax.models.base import Model, is_valid, require_model
 from qcjax.models.mating import binomial, mating_groups
 from qcjax.models.table import QUEENS, tabulate_group
@@ -47,7 +48,8 @@ def vector_field(model: Model, clock: str = "generations") -> Callable[..., jax.
             for mates, share in groups
         ]
         change = jnp.concatenate(births) - frequencies
-        return change * gynes * drones ** groups[0][0] if clock == "paper" else change
+        speed = gynes * drones ** groups[0][0] if clock == "paper" else 1.0
+        return with_undefined_slopes(change * speed, model)
 
     return field
 

@@ -69,7 +69,8 @@ def need(model: Model, criterion: str) -> Need:
 
     r_z, ratios = curves_of(model).get("r_z"), jnp.array([1 / WIDEST, WIDEST])
     without, with_trait = (model.r, model.r_mut) if r_z is None else (r_z(0.0), r_z(1.0))  # type: ignore[attr-defined]
-    has, is_tilted = with_trait / without, not isinstance(r_z, Linear | Power | None)
+    has_an_end = isinstance(r_z, Linear | Power) and r_z._has_built_in_shape
+    has, is_tilted = with_trait / without, r_z is not None and not has_an_end
     if is_tilted:
         model, lever, bracket = tilted(model), "r_z.tilt", jnp.log(ratios / has)
     else:

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from qcjax.core.checks import Number
 from qcjax.core.errors import unknown_name
 from qcjax.curves import Curve
-from qcjax.models.alleles import QueenControl
 from qcjax.models.base import Genotypes, Model, Phenotype
 
 RESIDENT = Genotypes(AA=1.0, Aa=0.0, aa=0.0)
 
 
 def responds_to_workers(model: Model) -> bool:
-    return type(model).phenotype is not QueenControl.phenotype
+    return not model._acts_in_queen
 
 
 def response(model: Model, z: Number) -> Phenotype:

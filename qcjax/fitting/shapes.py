@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qcjax.core.errors import InputError, unknown_name
-from qcjax.curves import Bernstein, Curve, Linear, Points, Power
+from qcjax.curves import Curve, Points, Power
 from qcjax.fitting.response import curves_of
 from qcjax.models.base import Model
 
@@ -40,7 +40,7 @@ def _shape_rows(
     name: str, curve: Curve, shape: str, wanted: list[str], free: list[str]
 ) -> Iterator[tuple[dict[str, float], float]]:
     """A built-in curve has a shape if its control values have it."""
-    if not isinstance(curve, Linear | Power | Points | Bernstein):
+    if not curve._has_built_in_shape:
         raise InputError(f"a shape cannot be imposed on your own curve {name}: use bounds instead")
     controls = [*curve._extremes(name)]
     sign = 1.0 if shape in ("increasing", "concave") else -1.0

@@ -34,7 +34,9 @@ class QueenControl(Model):
     p_mut: Number
     r_mut: Number
 
-    _acts_in_queen: ClassVar[bool] = True
+    @property
+    def _acts_in_queen(self) -> bool:
+        return type(self).phenotype is QueenControl.phenotype
 
     def phenotype(self, queen: Genotypes, workers: Genotypes) -> Phenotype:
         control = self.expression(queen)

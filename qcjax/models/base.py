@@ -6,17 +6,21 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, ParamSpec, Self, TypeVar
+from typing import Any, NamedTuple, ParamSpec, Self, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from qcjax.core import checks
 from qcjax.core.checks import Number, Rule
 from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.fingerprint import fingerprint, holds_users_code
 from qcjax.core.parameters import constructor_call, named_leaves, parameter_fields
+from qcjax.core.result import Result
 from qcjax.core.rules import MAX_MATES as MAX_MATES
 from qcjax.core.rules import mates
+from qcjax.core.undefined import with_undefined_slopes
 from qcjax.curves import Curve
 
 DOMINANCE_WORDS = {"recessive": 0.0, "dominant": 1.0}
@@ -66,8 +70,10 @@ class Model(eqx.Module):
     dominance: Number = eqx.field(kw_only=True)
     max_n: int = eqx.field(default=MAX_MATES, static=True, kw_only=True)
 
-    # True where the phenotype ignores the workers, so that the brood is linear in the mates.
-    _acts_in_queen: ClassVar[bool] = False
+    # Set on the way into a compilation: a bound on n that is tighter than `max_n` or that a search
+    # needs, and the fingerprint of a user's own allele or curves.
+    _room: int | None = eqx.field(default=None, static=True, init=False, compare=False)
+    _code: str | None = eqx.field(default=None, static=True, init=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_n", checks.as_count("max_n", self.max_n))
@@ -88,8 +94,7 @@ class Model(eqx.Module):
         """How a colony behaves, given the genotype shares of its queen and of her workers.
 
         Each has the fields AA, Aa and aa, which may be arrays; for the queen, one of them is 1.
-        Let dominance act through `expression`: the analysis relies on heterozygotes looking like
-        the resident at dominance 0, and like the mutant at dominance 1.
+        Let dominance act through `expression`.
         """
 
     def expression(self, females: Genotypes) -> Number:
@@ -116,10 +121,19 @@ class Model(eqx.Module):
             parameters[name] = self._convert(name, value)
         model = jax.tree.unflatten(jax.tree.structure(self), parameters.values())
         if "n" in values:
-            model = with_max_n(model, MAX_MATES)
+            object.__setattr__(model, "_room", None)
         if not all(map(checks.is_traced, values.values())):
             checks.enforce(model._rules())
         return model
+
+    @property
+    def _most_mates(self) -> int:
+        return self._room or self.max_n
+
+    @property
+    def _acts_in_queen(self) -> bool:
+        """Whether the phenotype surely ignores the workers, so the brood is linear in the mates."""
+        return False
 
     def _convert(self, name: str, value: Any) -> Number:
         number = checks.as_number(name, dominance_number(value) if name == "dominance" else value)
@@ -130,7 +144,7 @@ class Model(eqx.Module):
         return number
 
     def _rules(self) -> Iterator[Rule]:
-        most = min(self.max_n, MAX_MATES) if checks.is_traced(self.n) else MAX_MATES
+        most = min(self._most_mates, MAX_MATES) if checks.is_traced(self.n) else MAX_MATES
         yield mates(self.n, most)
         yield checks.fraction("dominance", self.dominance)
         for name in parameter_fields(self):
@@ -171,14 +185,20 @@ def with_max_n(model: Returned, largest: Number) -> Returned:
     """The model with arrays sized for up to `largest` mates, if that number is known."""
     if checks.is_traced(largest):
         return model
-    sized = copy.copy(model)
-    object.__setattr__(sized, "max_n", math.ceil(largest))
-    return sized
+    bounded = copy.copy(model)
+    object.__setattr__(bounded, "_room", math.ceil(largest))
+    return bounded
 
 
 def sized(model: Model) -> Model:
-    """The model with arrays no larger than its n needs, ready to be passed into a compilation."""
-    return with_max_n(model, model.n)
+    """The model ready to be passed into a compilation, with arrays no larger than its n needs."""
+    model = copy.copy(with_max_n(model, model.n))
+    if holds_users_code(model):
+        shares = Genotypes(*np.ones(3))
+        object.__setattr__(
+            model, "_code", fingerprint(type(model).phenotype, model, shares, shares)
+        )
+    return model
 
 
 def compiled(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
@@ -188,6 +208,7 @@ def compiled(function: Callable[Arguments, Returned]) -> Callable[Arguments, Ret
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         with checks.tracing_users_code():
-            return jitted(*(sized(x) if isinstance(x, Model) else x for x in args), **kwargs)
+            result = jitted(*(sized(x) if isinstance(x, Model) else x for x in args), **kwargs)
+        return with_undefined_slopes(result, args) if isinstance(result, Result) else result
 
     return call

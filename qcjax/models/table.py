@@ -25,7 +25,7 @@ def tabulate(model: Model, columns: Columns, *, swapped: bool = False) -> jax.Ar
     """
     if model._acts_in_queen:
         return tabulate_group(model, columns, 1.0, 1, swapped=swapped)
-    room = model.max_n if is_traced(model.n) else int(np.ceil(model.n))
+    room = model._most_mates if is_traced(model.n) else int(np.ceil(model.n))
     groups = mating_groups(model.n)
     tables = [tabulate_group(model, columns, mates, room, swapped=swapped) for mates, _ in groups]
     if len(groups) == 1 or room == 1:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qcjax.core.fingerprint import fingerprint, holds_users_code
 from qcjax.core.fusion import fuse, is_one_kernel
 from qcjax.sweeps.job import DOUBTFUL, Job, Structure, shapes_of
 
@@ -56,7 +57,7 @@ def run_rows(structure: Structure, numbers: Any, points: Any, rows: Any) -> dict
 
 @functools.lru_cache(maxsize=64)
 def compile_kernel(
-    structure: Structure, shapes: tuple, launch: Launch, device: Any, x64: bool
+    structure: Structure, code: str | None, shapes: tuple, launch: Launch, device: Any, x64: bool
 ) -> Any:
     # XLA defaults to 256-bit vectors even on a processor that has wider ones.
     options = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
@@ -78,6 +79,10 @@ class Evaluator:
         self.launch = _choose_launch(job, device.platform, chunk_size, lanes)
         self._kernels: dict[tuple[bool, Launch], tuple[Any, list[Any]]] = {}
         self.cancelled = threading.Event()
+        structure, self._code = job.structure, None
+        if holds_users_code((structure.function, structure.constants)):
+            point = dict.fromkeys(structure.swept, np.float64(0))
+            self._code = fingerprint(structure.evaluate, job.numbers, point)
 
     def __call__(self, points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Each variable at these points, with the points on its first axis."""
@@ -103,8 +108,9 @@ class Evaluator:
         if (x64, self.launch) not in self._kernels:
             with _COMPILING, jax.enable_x64(x64):
                 numbers = jax.device_put(list(self.job.numbers), self.device)
-                signature = self.job.structure, shapes_of(numbers), self.launch, self.device, x64
-                self._kernels[x64, self.launch] = compile_kernel(*signature), numbers
+                signature = self._code, shapes_of(numbers), self.launch, self.device, x64
+                kernel = compile_kernel(self.job.structure, *signature)
+                self._kernels[x64, self.launch] = kernel, numbers
         return self._kernels[x64, self.launch]
 
     def _evaluate(self, points: Mapping[str, np.ndarray], x64: bool) -> dict[str, np.ndarray]:
