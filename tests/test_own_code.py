@@ -138,7 +138,7 @@ def test_a_subclass_of_a_curve_is_judged_by_its_own_formula():
 
 def test_replace_keeps_max_n():
     model = dataclasses.replace(WORKER, max_n=5)
-    assert model.replace({"n": 3}).max_n == 5
+    assert model.replace({"n": 3}) == dataclasses.replace(model, n=3)
     statuses = jax.vmap(lambda n: qc.classify(model.replace({"n": n})).status)(np.array([5.0, 6]))
     assert statuses.tolist() == [qc.Status.OK, qc.Status.INVALID_INPUT]
     # A sweep sizes its arrays for the model's own n, and that must not bind the user's function.

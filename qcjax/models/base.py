@@ -77,6 +77,7 @@ class Model(eqx.Module):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_n", checks.as_count("max_n", self.max_n))
+        vars(self).update(_room=None, _code=None)
         numbers = {field.name for field in dataclasses.fields(self) if field.type is Number}
         for name in parameter_fields(self):
             value = getattr(self, name)
