@@ -27,6 +27,7 @@ from .analysis.outcomes import outcome as outcome
 from .analysis.thresholds import Threshold as Threshold
 from .analysis.thresholds import threshold as threshold
 from .config.objects import load_model as load_model
+from .config.readings import read_table as read_table
 from .dynamics.field import vector_field as vector_field
 from .dynamics.trajectory import Trajectory as Trajectory
 from .dynamics.trajectory import simulate as simulate

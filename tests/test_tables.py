@@ -97,7 +97,7 @@ def test_one_row_per_worker_is_grouped(read):
     np.testing.assert_equal(
         readout.columns, {"workers": [2, 1, 1], "laying_workers": [1, 1, 0], "output": [7, 3, 0]}
     )
-    assert readout.notes[-1] == "left out 1 rows with a missing value"
+    assert readout.left_out == [("row 5", "no value of laying_workers")]
 
 
 GROUPED = {"group_by": "id"}

@@ -107,11 +107,19 @@ def sweep(
 
 
 @app.command()
-def fit(config: Config, out: Out = None, overwrite: Overwrite = False, data: Data = None) -> None:
+def fit(
+    config: Config,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    data: Data = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only read the data, and show what a fit would use.")
+    ] = False,
+) -> None:
     """Fit parameters to field data, or to chosen outcomes."""
     from qcjax.cli.fit import run
 
-    run(config, out, overwrite, data)
+    run(config, out, overwrite, data, dry_run)
 
 
 @app.command()

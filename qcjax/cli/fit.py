@@ -1,34 +1,84 @@
-"""qcjax fit"""
+"""qcjax fit. Its dry run stops before anything that needs JAX is imported."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
-from qcjax.cli.outputs import FIGURE, Outputs
-from qcjax.config.data import build_targets
-from qcjax.config.objects import build_model
+import pandas as pd
+
+from qcjax.cli.outputs import FIGURE, Outputs, results_folder
+from qcjax.config.readings import Reading, data_files, read_targets
 from qcjax.config.schema import load
 from qcjax.core.errors import InputError
 
 ESTIMATES, MODEL, SUMMARY = "estimates.csv", "model.toml", "summary.txt"
 BANDS, SPECIES = "curves.csv", "species.csv"
 RESIDUALS, VERDICTS = "residuals.csv", "verdicts.csv"
-RESULTS = [ESTIMATES, MODEL, SUMMARY, BANDS, SPECIES, RESIDUALS, VERDICTS, FIGURE]
+DATA, LEFT_OUT = "data.csv", "left_out.csv"
+RESULTS = [ESTIMATES, MODEL, BANDS, SPECIES, RESIDUALS, VERDICTS, FIGURE]
+DRY_RUN = "dry run: nothing was fitted"
 
 
-def run(path: Path, out: Path | None, overwrite: bool, data: Path | None) -> None:
+def run(
+    path: Path, out: Path | None, overwrite: bool, data: Path | None, dry_run: bool = False
+) -> None:
     config = load(path)
-    model, section = build_model(config.model), config.fit
+    section, folder = config.fit, results_folder(path, out)
     if section is None:
         raise InputError("the config has no [fit] section; 'qcjax example fit' prints one")
-    outputs = Outputs(path, out, RESULTS, overwrite)
+    inputs = data_files(section.targets, path.parent) | ({data} if data else set())
+    tables = [_spare(name, folder, inputs) for name in (DATA, LEFT_OUT)]
+    results = [] if dry_run else RESULTS
     said: list[str] = []
 
     def say(text: object) -> None:
         said.append(str(text))
         print(text, flush=True)
 
-    targets = build_targets(section.targets, path.parent, data, say)
-    from qcjax.cli.fit_report import report
+    if dry_run and (folder / ESTIMATES).exists():
+        read_targets(section.targets, path.parent, data, say)
+        print(f"{DRY_RUN} or written, as {folder} holds a fit. Choose another --out to see {DATA}.")
+        return
+    # Mappings are tried one after another, so what a dry run wrote is replaced unasked.
+    replaceable = _from_dry_run(folder)
+    names = [*results, SUMMARY, *tables]
+    Outputs(path, out, set(names) - replaceable, overwrite)
+    outputs = Outputs(path, out, names, overwrite=True)
 
-    report(model, section, targets, outputs, say)
+    if dry_run:
+        readings = read_targets(section.targets, path.parent, data, say)
+        say(DRY_RUN)
+    else:
+        from qcjax.cli.fit_report import report
+        from qcjax.config.objects import build_model
+
+        model = build_model(config.model)
+        readings = read_targets(section.targets, path.parent, data, say)
+        report(model, section, [reading.target() for reading in readings], outputs, say)
+    _write_readings(readings, tables, outputs)
     outputs.text(SUMMARY, "\n".join(said) + "\n")
     outputs.finish()
+
+
+def _spare(name: str, folder: Path, inputs: Iterable[Path]) -> str:
+    """This name, or another if the user's own data file has it."""
+    path = folder / name
+    is_input = path.exists() and any(file.exists() and file.samefile(path) for file in inputs)
+    return _spare(f"fit_{name}", folder, inputs) if is_input else name
+
+
+def _from_dry_run(folder: Path) -> set[str]:
+    """The files that a dry run wrote, unless they have been changed since."""
+    summary = folder / SUMMARY
+    if not summary.is_file() or not summary.read_bytes().rstrip().endswith(DRY_RUN.encode()):
+        return set()
+    written = (path for name in (DATA, LEFT_OUT, SUMMARY) for path in folder.glob(f"*{name}"))
+    return {path.name for path in written if path.stat().st_mtime <= summary.stat().st_mtime}
+
+
+def _write_readings(readings: list[Reading], names: list[str], outputs: Outputs) -> None:
+    several = sum(not reading.table.empty for reading in readings) > 1
+    used, left_out = [r.table for r in readings], [r.left_out for r in readings]
+    for name, tables in zip(names, (used, left_out), strict=True):
+        if filled := {i: table for i, table in enumerate(tables) if not table.empty}:
+            table = pd.concat(filled, names=["target"]).reset_index("target", drop=not several)
+            outputs.table(name, table)

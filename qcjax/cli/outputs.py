@@ -3,19 +3,25 @@
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from qcjax.core.errors import InputError
 from qcjax.core.files import replacing
-from qcjax.plots.style import model_words, symbol
 from qcjax.tables.text import as_cell
+
+# Matplotlib and the plots are imported where they are used, so that a dry run needs neither.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FIGURE = "figure.png"
 PANEL_INCHES = (6.0, 4.5)
+
+
+def results_folder(config: Path, folder: Path | None) -> Path:
+    return Path("results", config.stem) if folder is None else folder
 
 
 class Outputs:
@@ -24,7 +30,7 @@ class Outputs:
     def __init__(
         self, config: Path, folder: Path | None, names: Iterable[str], overwrite: bool
     ) -> None:
-        self.folder = Path("results", config.stem) if folder is None else folder
+        self.folder = results_folder(config, folder)
         self.written: list[str] = []
         self.names = list(names)
         for name in self.names:
@@ -44,10 +50,10 @@ class Outputs:
             path.write_text(text, "utf-8")
 
     def table(self, name: str, table: pd.DataFrame) -> None:
-        table = table.map(lambda value: as_cell(value) if isinstance(value, str) else value)
+        table = table.apply(_as_cells).rename(columns=lambda title: as_cell(str(title)))
         self.text(name, table.to_csv(index=False, na_rep="NA", lineterminator="\n"))
 
-    def figure(self, figure: Figure) -> None:
+    def figure(self, figure: "Figure") -> None:
         with self._replacing(FIGURE) as path:
             figure.savefig(path, format="png", dpi=150)
 
@@ -64,8 +70,16 @@ class Outputs:
         return replacing(self.folder / name)
 
 
-def panels(count: int, most_columns: int = 3) -> tuple[Figure, list[Any]]:
+def _as_cells(column: pd.Series) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(column):
+        return column
+    return column.map(lambda value: as_cell(value) if isinstance(value, str) else value)
+
+
+def panels(count: int, most_columns: int = 3) -> tuple["Figure", list[Any]]:
     """A figure with this many axes, made without pyplot so that it needs no screen."""
+    from matplotlib.figure import Figure
+
     columns = 2 if count == 4 else min(count, most_columns)
     rows = -(-count // columns)
     size = np.multiply(PANEL_INCHES, (columns, rows)) * (1.0 if count <= 2 else 0.8)
@@ -74,6 +88,8 @@ def panels(count: int, most_columns: int = 3) -> tuple[Figure, list[Any]]:
 
 
 def model_title(model: Any, varying: Iterable[str] = ()) -> str:
+    from qcjax.plots.style import model_words, symbol
+
     fixed = [name for name in ("n", "dominance") if name not in varying]
     settings = (f"{symbol(name)} = {model.parameters[name]:g}" for name in fixed)
     return ", ".join([model_words(model).capitalize(), *settings])

@@ -1,119 +1,177 @@
-"""The data files that a config names: as targets for a fit, or as points for a sweep."""
+"""The data files that a config names, read as its keys say. Nothing here needs JAX."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from qcjax import targets
 from qcjax.config import examples
-from qcjax.config.objects import argument_names, by_kind, choose, construct, within
-from qcjax.config.schema import Column, DataFile, Table, dotted, parse
+from qcjax.config.keys import within
+from qcjax.config.schema import Column, DataFile, Source, Table, Criterion, dotted, parse
 from qcjax.core.errors import InputError, unknown_name
-from qcjax.fitting.records import MALE_COUNTS, WORKER_COUNTS
-from qcjax.fitting.target import Target
-from qcjax.tables.columns import Dialect, Readout, Request, read_columns
+from qcjax.tables.cells import name_key
+from qcjax.tables.columns import read_columns
+from qcjax.tables.counts import WHOLES, shares_to_counts
 from qcjax.tables.grouping import group_rows
+from qcjax.tables.joining import join
+from qcjax.tables.requests import (
+    Condition,
+    Dialect,
+    Holds,
+    Readout,
+    Request,
+    Selection,
+    first_few,
+    left_out_lines,
+)
 
-TARGETS = by_kind(*(getattr(targets, name) for name in targets.__all__))
-COUNTS = (*WORKER_COUNTS, *MALE_COUNTS, "colony_size")
-# For each kind of data, the arguments that can be columns of a file.
-QUANTITIES: dict[type, tuple[str, ...]] = {
-    targets.Colonies: ("z", *COUNTS, "output"),
-    targets.Series: ("times", "allele_frequency", "mean_p", "sd"),
-    targets.Species: ("n", "worker_share", "names"),
-}
-SUMMED = ("workers", "sterile_workers", "laying_workers")
-
-
-def build_targets(
-    tables: list[Table], folder: Path, data: Path | None, report: Callable[[str], None]
-) -> list[Target]:
-    """The targets of a fit. `data` replaces their file, and `report` is told what was read."""
-    chosen = [choose(TARGETS, table, f"fit.targets.{i}") for i, table in enumerate(tables)]
-    files = {str(arguments["file"]) for _, arguments in chosen if "file" in arguments}
-    if data is not None and len(files) != 1:
-        raise InputError(f"--data replaces the config's one data file, but it names {len(files)}")
-
-    built = []
-    for i, (cls, arguments) in enumerate(chosen):
-        where = f"fit.targets.{i}"
-        known = [*argument_names(cls), *(DataFile.model_fields if cls in QUANTITIES else ())]
-        for key in arguments:
-            if key not in known:
-                raise InputError(f"{where}: {unknown_name('key', key, known)}")
-        about_file = {k: arguments.pop(k) for k in DataFile.model_fields if k in arguments}
-        if not about_file:
-            built.append(construct(cls, arguments, where))
-            continue
-        source = parse(DataFile, about_file, where)
-        quantities = [name for name in QUANTITIES[cls] if name not in arguments]
-        readout = read_data(source, folder, data, quantities, where)
-        for note in readout.notes:
-            report(note)
-        built.append(construct(cls, arguments | readout.columns, where, places=readout.places))
-    return built
+HOLDS: dict[str, Holds] = {"names": "text", "colony_size": "count"}
+HOLDS |= {name: "part" if name in WHOLES else "count" for name in (*WHOLES, *WHOLES.values())}
 
 
 def read_points(source: DataFile, folder: Path, data: Path | None, names: list[str]) -> Readout:
     """A table of points. Rows with a missing value are left out."""
-    columns, places, notes = read_data(source, folder, data, names, "sweep.table")
-    complete = ~np.isnan(sum(columns.values()))
+    readout = read_data(source, folder, data, names, "sweep.table", designed=True)
+    notes = readout.notes + left_out_lines(readout.left_out)
+    complete, places = ~np.isnan(sum(readout.columns.values())), np.array(readout.places, object)
     if not complete.all():
-        notes.append(f"left out {np.sum(~complete):,} rows with a missing value")
-    kept = [place for place, whole in zip(places, complete, strict=True) if whole]
-    return Readout({name: values[complete] for name, values in columns.items()}, kept, notes)
+        lacking = list(places[~complete])
+        notes.append(f"left out {len(lacking):,} rows with a missing value: {first_few(lacking)}")
+    columns = {name: values[complete] for name, values in readout.columns.items()}
+    return Readout(columns, list(places[complete]), notes=notes)
 
 
 def read_data(
-    source: DataFile, folder: Path, data: Path | None, quantities: list[str], where: str
+    source: DataFile,
+    folder: Path,
+    data: Path | None,
+    quantities: Sequence[str],
+    where: str,
+    designed: bool = False,
 ) -> Readout:
     """Each quantity, from the columns mapped to it or else from a column of its own name."""
-    mapped = {
-        name: parse(
-            Column,
-            entry if isinstance(entry, Mapping) else {"column": entry},
-            f"{where}.columns.{name}",
+    if (source.group_by or source.join) and "workers" not in quantities:
+        raise InputError(
+            f"{where}: {'join' if source.join else 'group_by'} is for colony data only"
         )
-        for name, entry in dotted(source.columns, tuple(Column.model_fields)).items()
-    }
-    for name in mapped:
-        if name not in quantities:
-            raise InputError(f"{where}.columns: {unknown_name('key', name, quantities)}")
-    taken = {name.casefold() for column in mapped.values() for name in column.column}
-    requests = {
-        name: Request(tuple(mapped[name].column), True, mapped[name].unit, _holds(name))
-        if name in mapped
-        else Request((name,), required=False, holds=_holds(name))
-        for name in quantities
-        if name in mapped or name not in taken
-    }
-    keys = {f"{name} (to group by)": Request((name,), holds="text") for name in source.group_by}
+    wheres = [where, *(f"{where}.join.{i}" for i in range(len(source.join)))]
+    tables = [
+        _Table(t, quantities, at) for t, at in zip((source, *source.join), wheres, strict=True)
+    ]
+    claimed = [name for table in tables for name in table.mapped]
+    pairs = [other.by or {name: name for name in source.group_by} for other in source.join]
+    for by, at in zip(pairs, wheres[1:], strict=True):
+        if not by:
+            raise InputError(f"{at}.by is missing: name the column that both tables have")
+        if source.group_by and not by.keys() <= {*source.group_by}:
+            raise InputError(f"{at}.by must be among group_by: {', '.join(source.group_by)}")
 
+    path = data or locate(source.file, folder)
+    keys = source.group_by or list(dict.fromkeys(name for by in pairs for name in by))
     with within(f"{where}.file" if data is None else "--data"):
-        dialect = Dialect(source.sheet, source.encoding, source.decimal, source.missing)
-        readout = read_columns(data or _locate(source.file, folder), requests | keys, dialect)
-        if not keys:
-            return readout
-        if "workers" not in quantities:
-            raise InputError("group_by is for colony data only")
-        combine = dict.fromkeys(SUMMED, "sum") | {
-            k: c.combine for k, c in mapped.items() if c.combine
-        }
-        summed = [name for name in readout.columns if combine.get(name) == "sum"]
-        counts_rows = "z" not in readout.columns and len(readout.columns.keys() & set(SUMMED)) == 1
-        rows_as = "workers" if counts_rows and "workers" not in readout.columns else None
-        return group_rows(readout, list(keys), summed, rows_as)
+        grouped = bool(source.group_by)
+        readout = tables[0].read(path, claimed, keys, grouped, source.match_case, designed)
+    for other, table, by in zip(source.join, tables[1:], pairs, strict=True):
+        with within(table.where):
+            if other.file is None and other.sheet is None:
+                raise InputError("name the file or the sheet to join")
+            its_path = path if other.file in (None, source.file) else locate(other.file, folder)
+            second = table.read(its_path, claimed, list(by.values()), True, source.match_case)
+            name = its_path.name if other.sheet is None else f"the sheet {other.sheet!r}"
+            readout = join(readout, second, by, name, source.match_case)
+    return readout
 
 
-def _holds(quantity: str) -> Any:
-    return "text" if quantity == "names" else "count" if quantity in COUNTS else "number"
-
-
-def _locate(file: str, folder: Path) -> Path:
+def locate(file: str, folder: Path) -> Path:
     """A path is relative to the config. "example:NAME" is a file that ships with the examples."""
     if file.startswith("example:"):
         return examples.FOLDER / file.removeprefix("example:")
     path = folder / Path(file).expanduser()
     return path if path.exists() else folder / Path(file.replace("\\", "/")).expanduser()
+
+
+class _Table:
+    """The checked keys of one file or sheet."""
+
+    def __init__(self, source: Source, quantities: Sequence[str], where: str) -> None:
+        self.source, self.quantities, self.where = source, quantities, where
+        self.mapped: dict[str, Column] = {}
+        for name, entry in dotted(source.columns, tuple(Column.model_fields)).items():
+            if name not in quantities:
+                raise InputError(f"{where}.columns: {unknown_name('key', name, quantities)}")
+            entry = entry if isinstance(entry, Mapping) else {"column": entry}
+            self.mapped[name] = _column(name, entry, f"{where}.columns.{name}")
+        self.selection = Selection(
+            where=_conditions(source.where, f"{where}.where"),
+            exclude=_conditions(source.exclude, f"{where}.exclude"),
+            exclude_rows=source.exclude_rows,
+            keep_rows=source.keep_rows,
+        )
+
+    def read(
+        self,
+        path: Path,
+        claimed: Collection[str],
+        keys: Sequence[str],
+        grouped: bool,
+        match_case: bool,
+        designed: bool = False,
+    ) -> Readout:
+        """`claimed` are the quantities that this or another table has mapped."""
+        taken = {name_key(name) for column in self.mapped.values() for name in column.column}
+        requests = {
+            name: self._request(name, grouped)
+            for name in self.quantities
+            if name in self.mapped or not (name in claimed or name_key(name) in taken)
+        }
+        tested = [name for name, request in requests.items() if request.condition]
+        if tested and not grouped:
+            raise InputError(
+                f"{tested[0]} counts rows, so group_by must name the column of their colony"
+            )
+        about = self.source.given("sheet", "encoding", "decimal", "missing", "zero", "fill_down")
+        selection = dataclasses.replace(self.selection, keys=keys, designed=designed)
+        readout = read_columns(path, requests, Dialect(**about, match_case=match_case), selection)
+        if not grouped:
+            return readout
+        combine = {name: column.combine for name, column in self.mapped.items() if column.combine}
+        return group_rows(shares_to_counts(readout), combine, tested, match_case)
+
+    def _request(self, name: str, grouped: bool) -> Request:
+        holds, column = HOLDS.get(name, "number"), self.mapped.get(name)
+        # A merged count of layers could be each row's or all of theirs.
+        shared = grouped and (holds != "part" or bool(column and column.combine))
+        if column is None:
+            return Request((name,), required=False, holds=holds, shared=shared)
+        return Request(tuple(column.column), True, column.unit, holds, _condition(column), shared)
+
+
+def _column(name: str, entry: Mapping[str, object], where: str) -> Column:
+    column = parse(Column, entry, where)
+    with within(where):
+        if _condition(column) and name not in WHOLES:
+            raise InputError(f"at_least, below and one_of are for {', '.join(WHOLES)}")
+        if _condition(column) and (column.unit or column.combine == "same"):
+            raise InputError("at_least, below and one_of count rows, so drop unit and combine")
+        if column.one_of and len(column.column) > 1:
+            raise InputError("one_of is for a single column")
+        if HOLDS.get(name) == "count" and column.unit in ("percent", "fraction"):
+            raise InputError(f"{name} is a count, and cannot have the unit {column.unit!r}")
+    return column
+
+
+def _condition(criterion: Criterion) -> Condition | None:
+    given = criterion.given(*Criterion.model_fields)
+    return Condition(**given) if given else None
+
+
+def _conditions(table: Table, where: str) -> dict[str, Condition]:
+    conditions = {}
+    for name, entry in dotted(table, tuple(Criterion.model_fields)).items():
+        entry = entry if isinstance(entry, Mapping) else {"one_of": entry}
+        condition = _condition(parse(Criterion, entry, f"{where}.{name}"))
+        if condition is None:
+            raise InputError(f"{where}.{name} needs a list of values, at_least or below")
+        conditions[name] = condition
+    return conditions

@@ -1,13 +1,13 @@
 """Models, curves and distributions from their tables, whose keys are their Python arguments."""
 
-import contextlib
 import inspect
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from qcjax import curves
+from qcjax.config.keys import choose, within
 from qcjax.config.schema import Range, Table, load, parse
 from qcjax.core.describe import kind_of
 from qcjax.core.errors import InputError, unknown_name
@@ -24,34 +24,6 @@ def by_kind(*classes: type) -> dict[str, Callable[..., Any]]:
 
 MODELS = by_kind(QueenControl, WorkerSterility, WorkerResistance, WorkerPolicing)
 CURVES = by_kind(curves.Linear, curves.Power, curves.Points, curves.Bernstein)
-
-
-@contextlib.contextmanager
-def within(where: str) -> Iterator[None]:
-    """Say which part of the config an error is about."""
-    try:
-        yield
-    except InputError as error:
-        if str(error).startswith(where):
-            raise
-        raise InputError(f"{where}: {error}") from None
-
-
-def choose(kinds: Mapping[str, Any], table: Any, where: str) -> tuple[Any, Table]:
-    """The class that a table's `kind` names, and the table's other keys."""
-    if not isinstance(table, dict):
-        raise InputError(
-            f"{where} is {table!r}, but must be a table with a kind: {', '.join(kinds)}"
-        )
-    arguments = dict(table)
-    if "kind" not in arguments:
-        raise InputError(
-            f"{where}.kind is missing among {', '.join(table)}. Choose from: {', '.join(kinds)}"
-        )
-    kind = str(arguments.pop("kind")).lower()
-    if kind not in kinds:
-        raise InputError(f"{where}: {unknown_name('kind', kind, kinds)}")
-    return kinds[kind], arguments
 
 
 def argument_names(cls: Any) -> list[str]:

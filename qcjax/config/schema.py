@@ -4,11 +4,11 @@ import math
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
 import pydantic
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, PlainValidator
 
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.tables.text import decode, read_bytes
@@ -24,8 +24,25 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def _listed(value: object) -> list[object]:
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def _paired(value: object) -> object:
+    """A column that has one name in both tables need not be named twice."""
+    return value if isinstance(value, dict) else {str(name): name for name in _listed(value)}
+
+
+def _word(value: object) -> str | float:
+    if not isinstance(value, str | int | float):
+        raise InputError(f"{value!r} must be a word or a number")
+    return value
+
+
 Whole = Annotated[int, BeforeValidator(_whole)]
 Names = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+Words = Annotated[list[Annotated[str | float, PlainValidator(_word)]], BeforeValidator(_listed)]
+RowNumbers = Annotated[list[Whole], BeforeValidator(_listed)]
 
 
 class Section(pydantic.BaseModel):
@@ -58,20 +75,50 @@ class Range(Section):
         return space(self.first, self.last, self.count)
 
 
-class Column(Section):
+class Criterion(Section):
+    one_of: Words | None = Field(default=None, min_length=1)
+    at_least: float | None = None
+    below: float | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.one_of is not None and self.given("at_least", "below"):
+            raise InputError("give either one_of or a cut-off, but not both")
+        if self.at_least is not None and self.below is not None and self.at_least >= self.below:
+            raise InputError(f"nothing is at least {self.at_least:g} and below {self.below:g}")
+        return self
+
+
+class Column(Criterion):
     column: Names = Field(min_length=1)
-    unit: Literal["percent"] | None = None
+    unit: Literal["percent", "fraction", "count"] | None = None
     combine: Literal["sum", "same"] | None = None
 
 
-class DataFile(Section):
-    file: str
+class Source(Section):
     columns: Table = {}
-    group_by: Names = []
+    where: Table = {}
+    exclude: Table = {}
+    exclude_rows: RowNumbers = []
+    keep_rows: RowNumbers = []
+    fill_down: Names | None = None
     sheet: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
-    missing: Names = []
+    missing: Words = []
+    zero: Names = []
+
+
+class Join(Source):
+    file: str | None = None
+    by: Annotated[dict[str, str], BeforeValidator(_paired)] = {}
+
+
+class DataFile(Source):
+    file: str
+    group_by: Names = []
+    match_case: bool = False
+    join: Annotated[list[Join], BeforeValidator(_listed)] = []
 
 
 class Stage(Section):

@@ -1,73 +1,181 @@
-"""One row per worker into one row per colony."""
+"""Several rows for a colony, such as one for each worker or each male, into one."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 
 from qcjax.core.errors import InputError
 from qcjax.core.rules import broken
-from qcjax.tables.columns import Readout
+from qcjax.tables.cells import label_key
+from qcjax.tables.counts import MALES, WORKERS, Tally
+from qcjax.tables.requests import Readout, counted, first_few
 
-# The count that each of these is a part of.
-WHOLES = {
-    "sterile_workers": "workers",
-    "laying_workers": "workers",
-    "queen_sons": "males",
-    "worker_sons": "males",
-}
+SAME, SUM = "same", "sum"
 
 
 def group_rows(
-    readout: Readout, keys: Sequence[str], summed: Sequence[str], rows_as: str | None
+    readout: Readout, combine: Mapping[str, str], tested: Collection[str], match_case: bool
 ) -> Readout:
-    """Add up the `summed` columns within each group; the others must not vary within it.
+    """One row for each set of rows that have the same labels.
 
     Args:
-        readout: The rows, with the text columns `keys` among their columns.
-        keys: The columns whose values, in any letter case, name a group.
-        summed: The columns to add up. A row that lacks one of them, or a key, is left out.
-        rows_as: A name under which to give the number of rows in each group.
+        readout: The rows.
+        combine: SUM or SAME, for the quantities of which the user has said it.
+        tested: The quantities that a condition made 0 or 1.
+        match_case: Whether labels that differ in letter case are different.
     """
-    table = pd.DataFrame(readout.columns)
-    usable = (table[list(keys)] != "").all(axis=1) & table[list(summed)].notna().all(axis=1)
-    table = table[usable]
-    if table.empty:
-        raise InputError("every row lacks a value that is needed to group it")
-    _check_summed(table, summed, readout.places, one_each=rows_as is not None)
-    groups = table.groupby([table[key].str.casefold() for key in keys], sort=False)
-    places = [f"the group {', '.join(labels)}" for labels in groups[list(keys)].first().to_numpy()]
+    groups = _Groups(readout, match_case)
+    table = groups.table
+    counts = {
+        t: [k for k in t.names if k in table and k not in readout.shares] for t in (WORKERS, MALES)
+    }
+    # A lone part is of no use, unless the rows themselves are what it is a part of.
+    individuals = {
+        tally: any(k in tested for k in names)
+        or (len(names) == 1 and names[0] in tally.parts and combine.get(names[0]) != SAME)
+        for tally, names in counts.items()
+    }
+    rule = dict.fromkeys(counts[WORKERS] * (individuals[WORKERS] or not individuals[MALES]), SUM)
+    rule |= dict.fromkeys(counts[MALES] * individuals[MALES], SUM) | dict(combine)
 
-    columns = {} if rows_as is None else {rows_as: groups.size().to_numpy(float)}
-    for name in table.columns.drop(list(keys)):
-        if name not in summed and (varying := groups[name].nunique().to_numpy() > 1).any():
-            raise InputError(
-                f"{name} differs among the rows of {places[varying.argmax()]}. Correct it or, if "
-                "the rows are to be added up, set its combine to 'sum'."
+    columns, in_use = {}, pd.Series(False, table.index)
+    for tally, names in counts.items():
+        summed = table[[name for name in names if rule.get(name) == SUM]].copy()
+        if tally is WORKERS:
+            # Whatever else is added up comes from the same rows, such as those of one comb.
+            others = [k for k in table if rule.get(k) == SUM and k not in (*names, *counts[MALES])]
+            summed[others] = table[others]
+        if summed.columns.empty:
+            continue
+        if len(names) == 1 and individuals[tally]:
+            summed[tally.whole] = 1.0
+            groups.notes.append(f"took each row for one {tally.individual}")
+        elif tally.whole in summed and tally.whole not in combine:
+            summed = groups.without_repeats(summed, tally)
+        for part in summed.columns.intersection(list(tested) * (tally.whole in summed)):
+            summed[part] *= summed[tally.whole]  # A row may stand for several at one stage.
+        complete = summed.notna().all(axis=1)
+        groups.check(summed[complete], tally, one_each=len(names) == 1 and individuals[tally])
+        sums = summed[complete].groupby(groups.codes[complete]).sum()
+        columns |= {k: sums[k].reindex(range(len(groups.places))).to_numpy(float) for k in sums}
+        for name in summed:
+            groups.lacking |= dict.fromkeys(
+                summed.index[summed[name].isna()], f"no value of {name}"
             )
-        columns[name] = (groups[name].sum() if name in summed else groups[name].first()).to_numpy(
-            float
+        in_use |= complete
+    columns |= {name: groups.shared_value(name) for name in table if name not in columns}
+
+    lacking = [
+        (readout.places[row], why)
+        for row, why in groups.lacking.items()
+        if not in_use.get(row, False)
+    ]
+    rows = counted(len(readout.places) - len(lacking), "row")
+    notes = [f"grouped {rows} into {counted(len(groups.places), 'group')}", *groups.notes]
+    return Readout(
+        columns,
+        groups.places,
+        groups.labels,
+        readout.shares,
+        readout.notes + notes,
+        readout.left_out + lacking,
+    )
+
+
+def label_codes(labels: Mapping[str, np.ndarray], match_case: bool) -> np.ndarray:
+    """A number for each row, from 0 in the order of first appearance, shared by equal labels."""
+    keys = {}
+    for name, texts in labels.items():
+        codes, distinct = pd.factorize(texts)
+        keys[name] = np.array([label_key(text, match_case) for text in distinct], object)[codes]
+    return pd.DataFrame(keys).groupby(list(keys), sort=False).ngroup().to_numpy()
+
+
+class _Groups:
+    """The rows that have all their labels, and the group of each."""
+
+    def __init__(self, readout: Readout, match_case: bool) -> None:
+        labels = pd.DataFrame(readout.labels, dtype=object)
+        blank = labels == ""
+        self.lacking = {row: f"no {k}" for k in labels for row in np.flatnonzero(blank[k]).tolist()}
+        labels = labels[~blank.any(axis=1)]
+        if labels.empty:
+            raise InputError("every row lacks a value that is needed to group it")
+        self.table, self.rows = pd.DataFrame(readout.columns).loc[labels.index], readout.places
+        codes = label_codes({k: labels[k].to_numpy() for k in labels}, match_case)
+        self.codes = pd.Series(codes, labels.index)
+        first = labels[~self.codes.duplicated()]
+        self.labels = {name: first[name].to_numpy() for name in first}
+        self.places = [f"the group {', '.join(names)}" for names in first.to_numpy()]
+
+        spellings = labels.drop_duplicates()
+        spellings = spellings[self.codes[spellings.index].duplicated(keep=False)]
+        self.spellings = {
+            code: " and ".join(repr(", ".join(names)) for names in rows.to_numpy())
+            for code, rows in spellings.groupby(self.codes)
+        }
+        self.notes = []
+        if self.spellings:
+            self.notes.append(
+                "warning: took labels that differ in case or spacing for one colony (match_case = "
+                f"true parts them): {first_few(list(self.spellings.values()))}"
+            )
+
+    def shared_value(self, name: str) -> np.ndarray:
+        """What each group has in whichever of its rows give it."""
+        groups = self.table[name].groupby(self.codes)
+        for code in np.flatnonzero(groups.nunique() > 1)[:1]:
+            values = self.table[name][self.codes == code].dropna().drop_duplicates()[:2]
+            seen = ", ".join(f"{value:g} at {self.rows[row]}" for row, value in values.items())
+            remedy = "Correct it or, if the rows are to be added up, set its combine to 'sum'."
+            if code in self.spellings:
+                remedy = f"If {self.spellings[code]} are different colonies, set match_case = true."
+            raise InputError(
+                f"{name} differs among the rows of {self.places[code]} ({seen}). {remedy}"
+            )
+        return groups.first().to_numpy(float)
+
+    def without_repeats(self, summed: pd.DataFrame, tally: Tally) -> pd.DataFrame:
+        """The counts to add up. A colony's total, written on each of its rows, is not one."""
+        whole, parts = summed[tally.whole], summed[summed.columns.intersection(tally.parts)]
+        groups = whole.groupby(self.codes)
+        sizes, totals = groups.size(), groups.first()
+        several = (sizes > 1) & (totals > 1)
+        repeated = several & (groups.nunique() == 1)
+        if 2 * repeated.sum() <= several.sum():
+            return summed
+        one_each = not parts.columns.empty and not (parts > 1).any(axis=None)
+        if one_each and (repeated == several).all() and (totals == sizes)[totals.notna()].all():
+            self.notes.append(
+                f"took each row for one {tally.individual}, as {tally.whole} counts them"
+            )
+            return summed.assign(**{tally.whole: 1.0})
+        copies = (parts.groupby(self.codes).nunique()[repeated] <= 1).all(axis=None)
+        if whole.nunique() == 1 and whole.notna().all() and not (one_each or copies):
+            self.notes.append(f"added up {tally.whole}, which is {whole.iloc[0]:g} on every row")
+            return summed
+        size = ", or give its column as columns.colony_size" * (tally is WORKERS and one_each)
+        raise InputError(
+            f"{tally.whole} is the same on every row of {self.places[repeated.idxmax()]} that has "
+            f"it ({totals[repeated.idxmax()]:g}), so it may be the colony's total. Set its combine "
+            f"to 'same' if it is the number examined in all, or to 'sum' to add the rows up{size}."
         )
 
-    notes = [*readout.notes, f"grouped {len(table):,} rows into {len(places):,} groups"]
-    if not usable.all():
-        notes.append(f"left out {np.sum(~usable):,} rows with a missing value")
-    return Readout(columns, places, notes)
-
-
-def _check_summed(
-    table: pd.DataFrame, summed: Sequence[str], places: list[str], one_each: bool
-) -> None:
-    """A sum would hide an impossible row."""
-    for name in summed:
-        values = table[name]
-        rules = {"0 or more": values >= 0}
-        if name.endswith("_workers") and one_each:
-            rules["0 or 1, as each row is one worker"] = values.isin([0, 1])
-        whole = WHOLES.get(name)
-        if whole in summed:
-            rules[f"no more than {whole}"] = values <= table[whole]
-        for expected, holds in rules.items():
-            if not holds.all():
-                row = holds.idxmin()
-                raise broken(name, values[row], expected, f" at {places[row]}")
+    def check(self, summed: pd.DataFrame, tally: Tally, one_each: bool) -> None:
+        """A sum would hide an impossible row."""
+        for name, values in summed.items():
+            rules = {"0 or more": values >= 0}
+            if name in tally.parts and one_each:
+                each = f"0 or 1, as each row is one {tally.individual}"
+                rules[f"{each} (for a stage or a size, set at_least or below)"] = values.isin(
+                    [0, 1]
+                )
+            if name in tally.names:
+                rules["a whole number"] = values % 1 == 0
+            if name in tally.parts and tally.whole in summed:
+                rules[f"no more than {tally.whole}"] = values <= summed[tally.whole]
+            for expected, holds in rules.items():
+                if not holds.all():
+                    row = holds.idxmin()
+                    raise broken(str(name), values[row], expected, f" at {self.rows[row]}")

@@ -4,31 +4,19 @@ import re
 from collections.abc import Iterable
 from decimal import Decimal
 
-from qcjax.tables.sheets import Cell, Typed
+from qcjax.tables.cells import Cell, Typed, Unsaved
 
-MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "<na>",
-    "nan",
-    "null",
-    "none",
-    "nd",
-    "n.d.",
-    "-",
-    "--",
-    "–",
-    "—",
-    ".",
-    "?",
-}
+# What programs write for a missing value. Nobody names a colony so.
+ABSENT = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"}
+# What people write for a missing value, but also for 0.
+MISSING_OR_ZERO = {"-", "--", "–", "—", "−", "none"}
+MISSING = ABSENT | MISSING_OR_ZERO | {"nd", "n.d.", ".", "?"}
+UNSAVED = "has no saved value. Open the workbook in a spreadsheet, recalculate it, and save it"
 YES_NO = {"true": 1, "yes": 1, "false": 0, "no": 0}
 
 _PLAIN = r"[+-]?(\d+{0}?\d*|{0}\d+)([eE][+-]?\d{{1,3}})?"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}({1}\d{{3}})+({0}\d*)?"
+_WHOLE = re.compile(r"\d+")
 _SPACED = re.compile(_GROUPED.format("[.,]", r"[\s'’]"))
 _FORMS = {
     mark: (
@@ -53,10 +41,17 @@ def decimal_mark(cells: Iterable[Cell], delimiter: str | None) -> str | None:
     return None if shown or delimiter == ";" else ""
 
 
+def is_value(word: str) -> bool:
+    """Whether a word can stand in a column of numbers."""
+    return word.casefold() in MISSING or word.casefold() in YES_NO
+
+
 def read_number(cell: Cell, mark: str | None) -> Typed | None:
     """The cell's number, or None if it marks a missing value. `mark` is from `decimal_mark`."""
     if isinstance(cell, Typed):
         return cell
+    if isinstance(cell, Unsaved):
+        raise Unreadable(UNSAVED)
     word = cell.casefold()
     if word in MISSING:
         return None
@@ -76,6 +71,8 @@ def read_number(cell: Cell, mark: str | None) -> Typed | None:
 
 def _readings(text: str) -> dict[str, Decimal]:
     """The value of the text under each decimal mark with which it is a number."""
+    if _WHOLE.fullmatch(text):
+        return dict.fromkeys(_FORMS, Decimal(text))
     text = text.replace("−", "-").removeprefix("'")
     if _SPACED.fullmatch(text):
         text = re.sub(r"[\s'’]", "", text)

@@ -1,0 +1,36 @@
+"""Reading a config's tables, with errors that name the key. Nothing here needs JAX."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from qcjax.config.schema import Table
+from qcjax.core.errors import InputError, unknown_name
+
+
+@contextlib.contextmanager
+def within(where: str) -> Iterator[None]:
+    """Say which part of the config an error is about."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(where):
+            raise
+        raise InputError(f"{where}: {error}") from None
+
+
+def choose(kinds: Mapping[str, Any], table: Any, where: str) -> tuple[Any, Table]:
+    """The class that a table's `kind` names, and the table's other keys."""
+    if not isinstance(table, dict):
+        raise InputError(
+            f"{where} is {table!r}, but must be a table with a kind: {', '.join(kinds)}"
+        )
+    arguments = dict(table)
+    if "kind" not in arguments:
+        raise InputError(
+            f"{where}.kind is missing among {', '.join(table)}. Choose from: {', '.join(kinds)}"
+        )
+    kind = str(arguments.pop("kind")).lower()
+    if kind not in kinds:
+        raise InputError(f"{where}: {unknown_name('kind', kind, kinds)}")
+    return kinds[kind], arguments

@@ -1,0 +1,144 @@
+"""Which rows are used: those that are not summaries, and that the user has not ruled out."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from qcjax.core.errors import InputError
+from qcjax.tables.body import Body
+from qcjax.tables.looks import looks_of
+from qcjax.tables.requests import Dialect, Selection
+from qcjax.tables.summaries import find_summaries
+from qcjax.tables.values import Parser
+
+DITTO = {'"', "''", "〃", "„", "”", "ditto"}
+# If more of the rows than this have no colony, leaving them out is unlikely to be what was meant.
+MOST_UNLABELLED = 0.2
+
+
+def choose_rows(
+    body: Body, numeric: Mapping[str, bool], selection: Selection, dialect: Dialect, parser: Parser
+) -> tuple[Body, dict[int, str]]:
+    """The rows to use, and by number why each other is not. `numeric` says which are counts."""
+    left_out, doubts = _summaries(body, numeric, selection, parser)
+    is_summary = np.isin(body.numbers, list(left_out))
+    for name in dict.fromkeys((*selection.keys, *selection.where, *selection.exclude)):
+        if name not in numeric:
+            is_key = name in selection.keys
+            filled = _filled_down(body[~is_summary], name, numeric, is_key, dialect, parser)
+            body = body.relabelled(name, ~is_summary, filled)
+
+    left_out |= dict.fromkeys(selection.exclude_rows, "listed under exclude_rows")
+    used = ~np.isin(body.numbers, list(left_out))
+    for wanted, conditions in ((True, selection.where), (False, selection.exclude)):
+        for name, condition in conditions.items():
+            # A word may be aimed at a row that has gone already, whose numbers may be unreadable.
+            rows = used | (condition.one_of is not None)
+            some, fails = body[rows], np.zeros_like(used)
+            fails[rows] = parser.meets(some, some.columns[name], condition) != wanted
+            reason = f"{name} is {'not ' * wanted}{condition}"
+            left_out |= dict.fromkeys(body.numbers[used & fails].tolist(), reason)
+            used &= ~fails
+    body = body[used]
+    if not len(body.numbers):
+        raise InputError(f"{body.sheet.place} has no row left after where, exclude and summaries")
+    if asked := [number for number in doubts if number not in left_out]:
+        raise InputError(
+            f"{body.sheet.place}, row {asked[0]}, may be a summary of other rows: "
+            f"{doubts[asked[0]]}. Set exclude_rows = {sorted({*asked, *selection.exclude_rows})} "
+            f"to leave such rows out, or keep_rows = {sorted({*asked, *selection.keep_rows})} if "
+            "they are data."
+        )
+    return body, left_out
+
+
+def _summaries(
+    body: Body, numeric: Mapping[str, bool], selection: Selection, parser: Parser
+) -> tuple[dict[int, str], dict[int, str]]:
+    """By row number, why each summary is one; and why each doubtful row may be."""
+    if not numeric:
+        values = errors = np.full((len(body.numbers), 1), np.nan)
+    else:
+        read = [parser.rounded(body.columns[name]) for name in numeric]
+        values, errors = np.transpose(read, (1, 2, 0))
+    labels = [column for name, column in body.columns.items() if name not in numeric]
+    labels = sorted(labels + body.others, key=lambda column: column.position)
+    looks = looks_of(labels, values, np.array(list(numeric.values()) or [False]))
+    keep = set(np.flatnonzero(np.isin(body.numbers, selection.keep_rows)).tolist())
+
+    def subject(row: int) -> str:
+        cells = (column.distinct[column.codes[row]] for column in labels)
+        words = [cell for cell in cells if isinstance(cell, str) and not cell[:1].isdigit()]
+        return repr(" ".join(filter(None, words))[:40]) if any(words) else "it"
+
+    sure: dict[int, str] = {}
+    doubts: dict[int, str] = {}
+    for row, finding in find_summaries(values, errors, looks, keep, selection.designed).items():
+        first, last, count = finding.block
+        some = "" if count == last - first + 1 else f"{count:,} of "
+        block = f"{some}rows {body.numbers[first]} to {body.numbers[last]}"
+        said = f"{subject(row)} equals the {finding.statistic} of {block}"
+        (sure if finding.sure else doubts)[row] = said
+    measured = {body.columns[name].position for name in numeric}
+    formulas = [number for number, at in body.sheet.layout.totals if at in measured]
+    for row in np.flatnonzero(np.isin(body.numbers, formulas)).tolist():
+        sure.setdefault(row, f"{subject(row)} has formulas that sum up other rows")
+
+    has_values = ~np.isnan(values).all(axis=1) | (not numeric)
+    suspect = looks.named.copy()
+    if sure:
+        # What stands among the summaries at the foot of a table is likely to be another.
+        last_plain = np.flatnonzero(looks.oddness == 0).max(initial=0)
+        suspect[last_plain + 1 :] |= max(sure) > last_plain
+    for row in np.flatnonzero(suspect).tolist():
+        if has_values[row]:
+            doubts.setdefault(row, f"{subject(row)} looks like one, but its numbers do not show it")
+        elif looks.named[row]:
+            sure.setdefault(row, f"{subject(row)} is the label of a summary, and has no numbers")
+    return (
+        {int(body.numbers[row]): sure[row] for row in sorted(sure.keys() - keep)},
+        {int(body.numbers[row]): doubts[row] for row in sorted(doubts.keys() - keep - sure.keys())},
+    )
+
+
+def _filled_down(
+    body: Body,
+    name: str,
+    numeric: Mapping[str, bool],
+    is_key: bool,
+    dialect: Dialect,
+    parser: Parser,
+) -> np.ndarray:
+    """Each row's label, carried down its group if it is written only on the first row."""
+    column = body.columns[name]
+    blank = column.texts == ""
+    ditto = column.spread([str(cell).casefold() in DITTO for cell in column.distinct], bool)
+    if not (blank | ditto).any():
+        return column.texts
+    labels = pd.Series(column.texts, body.numbers, object).mask(blank | ditto)
+    measured = np.any([body.columns[k].texts != "" for k in numeric] or [blank], axis=0)
+    if column.position == 0 and blank[measured].all():
+        labels = labels.combine_first(pd.Series(body.headings, dtype=object))
+
+    if dialect.fill_down is not None:
+        fill = any(column.position in body.sheet.positions(k) for k in dialect.fill_down)
+    else:
+        empty = labels.isna().to_numpy()
+        heads_groups = not empty[0] and 2 * np.sum(~empty[:-1] & empty[1:]) >= np.sum(~empty)
+        # A column of remarks has gaps too, but it follows the measurements.
+        leads = all(column.position < body.columns[k].position for k in numeric)
+        fill = heads_groups and (is_key or leads)
+        if (
+            blank.any()
+            and not fill
+            and (heads_groups or (is_key and blank.mean() > MOST_UNLABELLED))
+        ):
+            raise InputError(
+                f"{body.sheet.place}, row {body.numbers[blank.argmax()]}, has no {column.title}. "
+                f'Set fill_down = ["{name}"] if an empty cell has the label above it, or '
+                "fill_down = [] if it has none."
+            )
+    copied = ditto | (blank & fill)
+    parser.note_rows(body, copied, f"filled {column.title!r} down from the label above")
+    return np.where(copied, labels.ffill().fillna("")[body.numbers], column.texts)
