@@ -2,7 +2,6 @@
 
 import re
 
-import numpy as np
 import openpyxl
 import pytest
 
@@ -12,9 +11,14 @@ from qcjax.config.schema import DataFile
 from qcjax.tables.text import as_cell
 
 CLEAN = "colony,z,males,output\nå1,0.25,12,1234.5\nb2,0.5,,2.125\nc3,0.125,1500,3\n"
-EXPECTED = {"z": [0.25, 0.5, 0.125], "males": [12, np.nan, 1500], "output": [1234.5, 2.125, 3]}
+EXPECTED = {"z": [0.25, 0.5, 0.125], "males": [12, None, 1500], "output": [1234.5, 2.125, 3]}
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 QUANTITIES = ["z", "workers", "laying_workers", "sterile_workers", "males", "output", "names"]
+
+
+def lists(readout):
+    """None stands for NaN, which is not equal to itself."""
+    return {k: [x if x == x else None for x in v.tolist()] for k, v in readout.columns.items()}
 
 
 @pytest.fixture
@@ -53,7 +57,7 @@ VARIANTS = {
 
 @pytest.mark.parametrize("content", VARIANTS.values(), ids=VARIANTS)
 def test_every_form_reads_as_the_clean_file(read, content):
-    np.testing.assert_equal(read(content).columns, EXPECTED)
+    assert lists(read(content)) == EXPECTED
 
 
 def test_workbook_with_a_title_notes_and_percent_cells(read, tmp_path):
@@ -72,9 +76,9 @@ def test_workbook_with_a_title_notes_and_percent_cells(read, tmp_path):
     for cell in sheet["A"][3:]:
         cell.number_format = "0.0%"
     book.save(tmp_path / "data.csv")
-    np.testing.assert_equal(read(None).columns, EXPECTED)
+    assert lists(read(None)) == EXPECTED
     readout = read(None, columns={"z": {"column": "z", "unit": "percent"}})
-    np.testing.assert_equal(readout.columns, EXPECTED)
+    assert lists(readout) == EXPECTED
     assert readout.places[0] == "row 4"
 
 
@@ -85,8 +89,8 @@ def test_columns_are_mapped_summed_and_scaled(read):
         "z": {"column": "share", "unit": "percent"},
         "names": "id",
     }
-    expected = {"z": [0.125, 0.5], "workers": [3, 7], "names": np.array(["x", "y"], object)}
-    np.testing.assert_equal(read(content, columns=columns).columns, expected)
+    expected = {"z": [0.125, 0.5], "workers": [3, 7], "names": ["x", "y"]}
+    assert lists(read(content, columns=columns)) == expected
 
 
 def test_one_row_per_worker_is_grouped(read):
@@ -94,9 +98,11 @@ def test_one_row_per_worker_is_grouped(read):
         "nest\tdose\tlays\toutput\nA\t1\t1\t7\na\t1\t0\t7\nA\t2\tyes\t3\nA\t2\tNA\t3\nB\t1\t0\t0\n"
     )
     readout = read(content, group_by=["nest", "dose"], columns={"laying_workers": "lays"})
-    np.testing.assert_equal(
-        readout.columns, {"workers": [2, 1, 1], "laying_workers": [1, 1, 0], "output": [7, 3, 0]}
-    )
+    assert lists(readout) == {
+        "workers": [2, 1, 1],
+        "laying_workers": [1, 1, 0],
+        "output": [7, 3, 0],
+    }
     assert readout.left_out == [("row 5", "no value of laying_workers")]
 
 
@@ -145,7 +151,7 @@ def test_the_user_can_settle_a_doubt(read):
     settled = read(
         "z;z;output\n1;0;1,234\n0;1;lost\n", decimal=",", missing="lost", columns={"z": "z#2"}
     )
-    np.testing.assert_equal(settled.columns, {"z": [0, 1], "output": [1.234, np.nan]})
+    assert lists(settled) == {"z": [0, 1], "output": [1.234, None]}
 
 
 def test_a_huge_file_is_refused(read, tmp_path):

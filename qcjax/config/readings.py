@@ -14,7 +14,7 @@ from qcjax.config.schema import DataFile, Table, parse
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.fitting import records
 from qcjax.tables.counts import settle_shares
-from qcjax.tables.requests import Readout, left_out_lines
+from qcjax.tables.requests import Readout, first_few, left_out_lines
 
 if TYPE_CHECKING:
     from qcjax.fitting.target import Target
@@ -138,7 +138,11 @@ def _read(
     with within(where):
         used = _records(kind, arguments, places)
     shown = _shown(used, readout, arguments)
-    last = [*left_out_lines(used.left_out), _totals(DATA[kind].noun, shown)]
+    last = [
+        *left_out_lines(used.left_out),
+        *_oversampled(used, arguments),
+        _totals(DATA[kind].noun, shown),
+    ]
     for note in last:
         report(note)
     left_out = pd.DataFrame(readout.left_out + used.left_out, columns=["place", "reason"])
@@ -172,6 +176,14 @@ def _shown(used: records.Records, readout: Readout, given: Table) -> pd.DataFram
     return table.astype(
         {k: "Int64" for k in whole_numbers if table[k].dropna().map(_is_whole).all()}
     )
+
+
+def _oversampled(used: records.Records, given: Table) -> list[str]:
+    if "colony_size" not in given or "workers" not in used.columns:
+        return []
+    excess = used.columns["workers"] > used.columns["colony_size"]
+    places = [place for place, wrong in zip(used.places, excess, strict=True) if wrong]
+    return [f"warning: workers exceeds colony_size at {first_few(places)}"] if places else []
 
 
 def _is_whole(value: float) -> bool:

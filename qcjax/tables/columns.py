@@ -81,6 +81,8 @@ def _labels(
     """The columns that name a colony: the keys, or else those before the first measurement."""
     if selection.keys:
         return {name: parser.labels(body, body.columns[name]) for name in selection.keys}
+    if any(request.holds == "text" for request in found.values()):
+        return {}
     first = min(body.columns[name].position for r in found.values() for name in r.names)
     columns = sorted((*body.others, *body.columns.values()), key=lambda column: column.position)
     return {c.title: c.texts for c in columns if c.title and c.position < first}

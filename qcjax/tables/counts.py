@@ -8,7 +8,7 @@ import numpy as np
 
 from qcjax.core import rules
 from qcjax.core.errors import InputError
-from qcjax.tables.requests import Readout
+from qcjax.tables.requests import Readout, first_few
 
 
 class Tally(NamedTuple):
@@ -35,7 +35,10 @@ def shares_to_counts(readout: Readout) -> Readout:
             counts, fits = _counts(readout, part, whole)
             for row in np.flatnonzero(~fits)[:1]:
                 raise InputError(f"{_misfit(readout, part, whole, row)}. Correct one of them.")
-            readout = _with(readout, part, part, counts, f"as counts of {whole}")
+            lost = np.flatnonzero(np.isnan(counts) & ~np.isnan(readout.columns[part]))
+            places = first_few([readout.places[row] for row in lost])
+            but = f", but could not at {places}, for want of their number" if places else ""
+            readout = _with(readout, part, part, counts, f"as counts of {whole}{but}")
     return readout
 
 
@@ -60,7 +63,7 @@ def settle_shares(readout: Readout, given: Mapping[str, object]) -> Readout:
             raise InputError(f"{part} is a share, so give workers too, or no other column of z")
         share = _checked(readout, part)
         z = share if part == "sterile_workers" else np.round(1 - share, 15)
-        return _with(readout, part, "z", z, "as an exact z, for want of the number of workers")
+        readout = _with(readout, part, "z", z, "as an exact z, for want of the number of workers")
 
     if exact_z or readout.columns.keys() & {"z", *WORKERS.names} != {"z", "workers"}:
         return readout

@@ -26,61 +26,57 @@ def group_rows(
         match_case: Whether labels that differ in letter case are different.
     """
     groups = _Groups(readout, match_case)
-    table = groups.table
-    counts = {
-        t: [k for k in t.names if k in table and k not in readout.shares] for t in (WORKERS, MALES)
-    }
-    # A lone part is of no use, unless the rows themselves are what it is a part of.
-    individuals = {
-        tally: any(k in tested for k in names)
-        or (len(names) == 1 and names[0] in tally.parts and combine.get(names[0]) != SAME)
-        for tally, names in counts.items()
-    }
-    rule = dict.fromkeys(counts[WORKERS] * (individuals[WORKERS] or not individuals[MALES]), SUM)
-    rule |= dict.fromkeys(counts[MALES] * individuals[MALES], SUM) | dict(combine)
-
-    columns, in_use = {}, pd.Series(False, table.index)
-    for tally, names in counts.items():
-        summed = table[[name for name in names if rule.get(name) == SUM]].copy()
-        if tally is WORKERS:
-            # Whatever else is added up comes from the same rows, such as those of one comb.
-            others = [k for k in table if rule.get(k) == SUM and k not in (*names, *counts[MALES])]
-            summed[others] = table[others]
-        if summed.columns.empty:
-            continue
-        if len(names) == 1 and individuals[tally]:
-            summed[tally.whole] = 1.0
+    columns: dict[str, np.ndarray] = {}
+    for tally, (names, one_each) in _sums(readout, combine, tested).items():
+        rows = groups.table[names].copy()
+        if one_each:
+            rows[tally.whole] = 1.0
             groups.notes.append(f"took each row for one {tally.individual}")
-        elif tally.whole in summed and tally.whole not in combine:
-            summed = groups.without_repeats(summed, tally)
-        for part in summed.columns.intersection(list(tested) * (tally.whole in summed)):
-            summed[part] *= summed[tally.whole]  # A row may stand for several at one stage.
-        complete = summed.notna().all(axis=1)
-        groups.check(summed[complete], tally, one_each=len(names) == 1 and individuals[tally])
-        sums = summed[complete].groupby(groups.codes[complete]).sum()
-        columns |= {k: sums[k].reindex(range(len(groups.places))).to_numpy(float) for k in sums}
-        for name in summed:
-            groups.lacking |= dict.fromkeys(
-                summed.index[summed[name].isna()], f"no value of {name}"
-            )
-        in_use |= complete
-    columns |= {name: groups.shared_value(name) for name in table if name not in columns}
+        elif tally.whole in rows and tally.whole not in combine:
+            rows = groups.without_repeats(rows, tally)
+        for part in tested:
+            if part in rows and tally.whole in rows:
+                rows[part] *= rows[tally.whole]  # A row may stand for several at one stage.
+        columns |= groups.add_up(rows, tally, one_each)
+    columns |= {name: groups.shared_value(name) for name in groups.table if name not in columns}
 
-    lacking = [
-        (readout.places[row], why)
-        for row, why in groups.lacking.items()
-        if not in_use.get(row, False)
-    ]
-    rows = counted(len(readout.places) - len(lacking), "row")
-    notes = [f"grouped {rows} into {counted(len(groups.places), 'group')}", *groups.notes]
+    left_out = [(readout.places[row], why) for row, why in groups.unused().items()]
+    rows_used = counted(len(readout.places) - len(left_out), "row")
+    notes = [f"grouped {rows_used} into {counted(len(groups.places), 'group')}", *groups.notes]
     return Readout(
         columns,
         groups.places,
         groups.labels,
         readout.shares,
         readout.notes + notes,
-        readout.left_out + lacking,
+        readout.left_out + left_out,
     )
+
+
+def _sums(
+    readout: Readout, combine: Mapping[str, str], tested: Collection[str]
+) -> dict[Tally, tuple[list[str], bool]]:
+    """For workers and for males: the columns to add up, and whether each row is one of them."""
+    counts = {
+        tally: [name for name in tally.names if name in readout.columns.keys() - readout.shares]
+        for tally in (WORKERS, MALES)
+    }
+    # A lone part is of no use, unless the rows themselves are what it is a part of.
+    lone = {
+        tally: len(names) == 1 and names[0] in tally.parts and combine.get(names[0]) != SAME
+        for tally, names in counts.items()
+    }
+    by_row = {t: lone[t] or any(name in tested for name in counts[t]) for t in counts}
+    # On rows of males, counts of workers are the colony's own.
+    by_row[WORKERS] |= not by_row[MALES]
+    rule = {name: SUM for t in counts if by_row[t] for name in counts[t]} | dict(combine)
+    summed = [name for name in readout.columns if rule.get(name) == SUM]
+    # Whatever else is added up comes from the workers' rows, such as those of one comb.
+    names = {
+        WORKERS: [name for name in summed if name not in counts[MALES]],
+        MALES: [name for name in summed if name in counts[MALES]],
+    }
+    return {tally: (names[tally], lone[tally]) for tally in names if names[tally]}
 
 
 def label_codes(labels: Mapping[str, np.ndarray], match_case: bool) -> np.ndarray:
@@ -107,7 +103,7 @@ class _Groups:
         self.codes = pd.Series(codes, labels.index)
         first = labels[~self.codes.duplicated()]
         self.labels = {name: first[name].to_numpy() for name in first}
-        self.places = [f"the group {', '.join(names)}" for names in first.to_numpy()]
+        self.places = [f"the group {' / '.join(names)}" for names in first.to_numpy()]
 
         spellings = labels.drop_duplicates()
         spellings = spellings[self.codes[spellings.index].duplicated(keep=False)]
@@ -115,6 +111,7 @@ class _Groups:
             code: " and ".join(repr(", ".join(names)) for names in rows.to_numpy())
             for code, rows in spellings.groupby(self.codes)
         }
+        self.added: set[int] = set()
         self.notes = []
         if self.spellings:
             self.notes.append(
@@ -162,7 +159,21 @@ class _Groups:
             f"to 'same' if it is the number examined in all, or to 'sum' to add the rows up{size}."
         )
 
-    def check(self, summed: pd.DataFrame, tally: Tally, one_each: bool) -> None:
+    def add_up(self, rows: pd.DataFrame, tally: Tally, one_each: bool) -> dict[str, np.ndarray]:
+        """Each group's sums over its complete rows, which are NaN if it has none."""
+        for name in rows:
+            self.lacking |= dict.fromkeys(rows.index[rows[name].isna()], f"no value of {name}")
+        rows = rows.dropna()
+        self.added.update(rows.index)
+        self._check(rows, tally, one_each)
+        sums = rows.groupby(self.codes[rows.index]).sum().reindex(range(len(self.places)))
+        return {name: sums[name].to_numpy(float) for name in sums}
+
+    def unused(self) -> dict[int, str]:
+        """The rows that are in no sum, and why."""
+        return {row: self.lacking[row] for row in sorted(self.lacking.keys() - self.added)}
+
+    def _check(self, summed: pd.DataFrame, tally: Tally, one_each: bool) -> None:
         """A sum would hide an impossible row."""
         for name, values in summed.items():
             rules = {"0 or more": values >= 0}

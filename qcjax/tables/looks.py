@@ -11,7 +11,10 @@ from qcjax.tables.body import Column
 
 _CLEAR = re.compile(r"\b((sub|grand)?totals?|sums?|means?|averages?|medians?|overall)\b")
 # These are also the names of sites and of colonies.
-_VAGUE = re.compile(r"\b(s\.?[de]m?|st\.? ?dev|std|var|variance|min|max|n|count|all|avg)\b")
+_VAGUE = re.compile(
+    r"(^|[ (])(s\.?[de]m?|st\.? ?dev|std|variance|min|max|avg)\.?($|[:)]| \D)"
+    r"|^(n|count|all)\W*$|^all |\bn ?= ?\d"
+)
 _TOTAL = re.compile(r"total|\bsum\b")
 MOST_WORDS = 5
 
@@ -44,18 +47,24 @@ def looks_of(labels: Sequence[Column], values: np.ndarray, is_count: np.ndarray)
         rare = ~blank & (
             2 * np.bincount(shapes)[shapes] <= np.bincount(shapes[~blank], None, 1).max()
         )
-        # A label that the next row has too is a class of colonies, such as those of average size.
+        # A label that runs over several rows is a class of colonies, such as those of average size.
         alike = np.diff(column.codes) == 0
-        single = ~(np.r_[alike, False] | np.r_[False, alike])
+        in_runs = np.bincount(column.codes, np.r_[alike, False] | np.r_[False, alike])
+        single = (2 * in_runs <= np.bincount(column.codes))[column.codes]
         is_clear, is_vague, is_total = (
-            single & column.spread([_says(words, text) for text in texts], bool)
+            column.spread([_says(words, text) for text in texts], bool)
             for words in (_CLEAR, _VAGUE, _TOTAL)
         )
-        clear, vague, total = clear | is_clear, vague | is_vague, total | is_total
+        clear, vague, total = (
+            clear | (is_clear & single),
+            vague | (is_vague & single),
+            total | is_total,
+        )
         strange |= rare & single
         gap |= blank & (blank.mean() <= 0.5)
         if len(texts) > 0.7 * len(values):
-            identified |= ~(blank | rare | is_clear | is_vague)
+            is_name = column.spread([any(map(str.isalnum, text)) for text in texts], bool)
+            identified |= is_name & ~(is_clear | is_vague)
         groups.append(pd.Series(column.codes).mask(blank).ffill().fillna(-1).to_numpy(int))
 
     fractional = values % 1 > 0

@@ -13,8 +13,8 @@ import numpy as np
 from qcjax.tables.looks import Looks
 
 # The false alarms that are allowed, by a row's oddness: to leave it out, and to ask about it.
-SURE = (1e-4, 3e-3, 0.1)
-DOUBTFUL = (0.01, 0.1, 1.0)
+SURE = (1e-4, 1e-3, 0.01)
+DOUBTFUL = (0.02, 0.04, 0.1)
 # In a longer table, an ordinary row is only compared if it is at an end or has a largest value.
 SHORT_TABLE = 150
 # The limit on rows compared, times rows in the table.
@@ -106,30 +106,39 @@ class _Search:
                 yield plain & (codes == code)
 
     def findings(self, row: int) -> Iterator[Finding]:
-        oddness, seen = self.looks.oddness[row], set()
-        for i, block in enumerate(self.blocks(row)):
-            rows = np.flatnonzero(block)
-            extent = (int(rows[0]), int(rows[-1]), len(rows)) if len(rows) else (0, 0, 0)
-            if len(rows) < (1 if oddness == 2 else 2) or extent in seen:
+        oddness, named = self.looks.oddness[row], self.looks.named[row]
+        plain = self.is_data & (self.looks.oddness == 0) & (self.index != row)
+        blocks = {
+            (int(rows[0]), int(rows[-1]), len(rows)): rows
+            for rows in map(np.flatnonzero, self.blocks(row))
+            if len(rows)
+        }
+        for (first, last, size), rows in blocks.items():
+            at_end, is_all = not first < row < last, plain[rows].sum() == plain.sum()
+            beside = at_end and not plain[min(row, last + 1) : max(row, first)].any()
+            if size == 1 and not (beside and oddness == 2):
                 continue
-            seen.add(extent)
-            at_end = not extent[0] < row < extent[1]
-            # Summaries of a whole table mostly stand at one of its two ends.
-            tries = self.as_odd[oddness] * (1 if oddness == 2 else 2 if i == 0 else 8)
-            tries = min(tries, 4) if (i == 0 and at_end) or oddness == 2 else tries
-            for statistic, chance, complete in self.matches(row, self.values[rows]):
-                alarms = chance * tries * (1 if complete else 10)
+            # Most summaries are of a whole table, and stand at one of its two ends.
+            tries = 1 if named else self.as_odd[oddness]
+            tries = (min(tries, 2) if at_end else tries) if is_all else tries * len(blocks)
+            for statistic, chances, complete in self.matches(row, self.values[rows]):
+                usual, several = statistic in ("sum", "mean"), np.sum(chances < 1) > 1
+                if not (several or named or is_all or (usual and beside)):
+                    continue
+                alarms = chances.prod() * tries * (2 if usual else 6) * (1 if complete else 10)
+                # A colony may well be average, and one number alone is little to go by.
                 central = statistic == "mean" or statistic in COMMON
-                credible = oddness == 2 or not central or (oddness == 1 and at_end)
-                sure = complete and credible and alarms < SURE[oddness]
-                sure &= oddness > 0 or len(rows) > 2
-                if self.looks.named[row] and oddness == 2:
-                    sure |= (complete and at_end) or (statistic == "sum" and alarms < SURE[1])
+                credible = (not central or (oddness and at_end)) and several and size + oddness > 2
+                # To be as large as three colonies together is odd in itself.
+                odd = 2 if oddness and statistic == "sum" and size > 2 else oddness
+                sure = complete and (credible or odd == 2) and alarms < SURE[odd]
+                if named and oddness == 2 and (beside or is_all):
+                    sure = alarms < SURE[2] or (complete and (usual or is_all or alarms < 1))
                 if sure or alarms < DOUBTFUL[oddness]:
-                    yield Finding(bool(sure), -alarms, statistic, extent)
+                    yield Finding(bool(sure), -float(alarms), statistic, (first, last, size))
 
-    def matches(self, row: int, block: np.ndarray) -> Iterator[tuple[str, float, bool]]:
-        """Statistics that the row equals, each with its chance, and whether all columns agree."""
+    def matches(self, row: int, block: np.ndarray) -> Iterator[tuple[str, np.ndarray, bool]]:
+        """Statistics that the row equals, the chance in each column, and whether all agree."""
         own, error, oddness = self.values[row], self.errors[row], self.looks.oddness[row]
         table = _statistics(block)
         hits = abs(table - own) <= error
@@ -137,20 +146,29 @@ class _Search:
             return
         others = self.values[self.is_data & (self.index != row)]
         low, high = np.fmin.reduce(others), np.fmax.reduce(others)
-        width = np.fmax(high, own) - np.fmin(low, own) + 2 * error
-        as_near = (abs(others - own) <= error).sum(axis=0) / (~np.isnan(others)).sum(axis=0).clip(1)
-        chances = np.fmax(as_near, 2 * error / width)
+        chances = _chances(own, error, others)
         for statistic, hit in zip(STATISTICS, hits, strict=True):
             agrees = hit | np.isnan(own)
             if statistic == "sum":
                 # A row of totals has a mean, or a pooled share, where a sum would be senseless.
                 agrees |= hits[1] | (~self.is_whole & (low <= own) & (own <= high))
-            elif statistic == "mean" and not oddness:
+            elif statistic in ("mean", "median") and not oddness:
                 hit = hit & ~_is_symmetric(block)
-            if statistic in COMMON and oddness < 2 and not self.looks.named[row]:
+            if statistic in COMMON[1:] and oddness < 2 and not self.looks.named[row]:
                 continue
             if hit.any() and (agrees.all() or (statistic == "sum" and len(block) > 2)):
-                yield statistic, float(chances[hit].prod()), bool(agrees.all())
+                yield statistic, chances[hit], bool(agrees.all())
+
+
+def _chances(own: np.ndarray, error: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """By column, the chance that a row like the others is this close to a value, at its highest."""
+    distances, count = np.sort(abs(others - own), axis=0), (~np.isnan(others)).sum(axis=0).clip(1)
+    near = np.ceil(np.sqrt(count)).astype(int)
+    nearby = near / count * error / (distances[near - 1, np.arange(len(own))] + error)
+    width = np.fmax(np.fmax.reduce(others), own) - np.fmin(np.fmin.reduce(others), own)
+    return np.fmax.reduce(
+        [(distances <= error).sum(axis=0) / count, nearby, error / (width / 2 + error)]
+    )
 
 
 def _statistics(block: np.ndarray) -> np.ndarray:
