@@ -284,6 +284,11 @@ def test_a_dash_is_never_passed_over():
     assert "took '-' in 'output' as missing (if 0, list it under zero): row 8" in str(reading)
 
 
+def test_a_dash_is_missing_where_nothing_was_examined():
+    rows = [["z", "males", "worker_sons", "output"], [0.2, 9, 4, 7], [0.7, "-", "-", 12]]
+    assert colonies(read(rows), MALES) == [[9, 5], [None, None]]
+
+
 def test_a_gap_beside_ticks_is_a_question():
     rows = [WORKER_HEADER, *([site, nest, s or "", out] for site, nest, s, out in WORKER_ROWS)]
     with refused("could be 0 or a missing value"):

@@ -99,7 +99,7 @@ def test_a_total_may_pool_a_share():
     assert colonies(reading, ["z", "output"]) == [row[1:] for row in rows]
 
 
-@pytest.mark.parametrize("label", [["H1 Total", ""], ["", "Sum"], ["", ""]])
+@pytest.mark.parametrize("label", [["H1 Total", ""], ["", "Summe"], ["", ""]])
 def test_subtotals_among_workers(label):
     rows = []
     for _, nest, _, sterile, _ in ROWS:
@@ -119,6 +119,25 @@ def test_subtotals_among_workers(label):
 def test_colonies_stay_whatever_they_are_called(sites):
     rows = [[site, *row[1:]] for site, row in zip(sites, ROWS, strict=True)]
     assert colonies(read([HEADER, *rows])) == COLONIES
+
+
+@pytest.mark.parametrize("functions", [[sum], [MEAN], [MEAN, SD]])
+@pytest.mark.parametrize("label", ["", "own", "Kopā"])
+def test_summaries_of_each_colonys_stages_are_not_workers(functions, label):
+    rows = [["nest", "stage", "output"]]
+    for _, nest, workers, sterile, output in ROWS:
+        stages = [0] * sterile + [3] * (workers - sterile)
+        rows += [[nest, stage, output] for stage in stages]
+        rows += [[label.replace("own", nest), round(f(stages), 1), ""] for f in functions[:1]]
+        rows += [["", round(f(stages), 1), ""] for f in functions[1:]]
+    columns = {"laying_workers": {"column": "stage", "at_least": 1}}
+    assert colonies(read(rows, group_by="nest", columns=columns)) == COLONIES
+
+
+def test_sorted_workers_all_stay():
+    rows = [[f"n{i}", int(k <= i % 3), 5 + i] for i in range(40) for k in range(10)]
+    reading = read([WORKER_HEADER[1:], *rows], group_by="nest")
+    assert colonies(reading) == [[10, 1 + i % 3, 5 + i] for i in range(40)]
 
 
 def test_evenly_spaced_colonies_and_points_stay(tmp_path):

@@ -1,5 +1,7 @@
 """What a workbook holds beside its values. All the data are synthetic."""
 
+import datetime
+
 import pytest
 from lab_sheets import (
     COLONIES,
@@ -77,6 +79,13 @@ def test_an_output_merged_over_two_colonies_is_refused():
     book["nests"].merge_cells("E2:E3")
     with refused("is merged over rows 2 to 3"):
         qc.read_table(saved(book))
+
+
+@pytest.mark.parametrize("day", ["2020-06-02", datetime.date(2020, 6, 2)])
+def test_rows_are_chosen_by_date(day):
+    rows = [[datetime.date(2020, 6, 1 + i // 3), *row] for i, row in enumerate(ROWS)]
+    book = saved(workbook(nests=[["day", *HEADER], *rows]))
+    assert colonies(qc.read_table(book, where={"day": day})) == COLONIES[3:]
 
 
 def test_a_header_of_two_rows():

@@ -1,5 +1,6 @@
 """The sections and keys of a config. Values are judged by the functions that they are passed to."""
 
+import datetime
 import math
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -34,6 +35,8 @@ def _paired(value: object) -> object:
 
 
 def _word(value: object) -> str | float:
+    if isinstance(value, datetime.date):
+        return str(value)
     if not isinstance(value, str | int | float):
         raise InputError(f"{value!r} must be a word or a number")
     return value
@@ -236,7 +239,10 @@ def parse(schema: type[Schema], table: Any, where: str) -> Schema:
     expected = (
         "should be a table"
         if error["type"] == "model_type"
-        else error["msg"].removeprefix("Input ")
+        else error["msg"]
+        .removeprefix("Input ")
+        .removeprefix("Value ")
+        .replace(" after validation", "")
     )
     raise InputError(f"{key} is {error['input']!r}, but {expected.replace('dictionary', 'table')}")
 

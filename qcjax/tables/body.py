@@ -101,7 +101,7 @@ def read_body(
     for number, row in sheet.rows:
         why = None if number in keep else _not_data(row, sheet.header)
         if not (why or numbers or number in keep) and _is_units(row, measured):
-            why = "units, or more of the header"
+            why = "units or other words, where numbers belong"
             units |= {at: str(cell) for at, cell in enumerate(row) if cell != ""}
         if why:
             left_out[number] = why

@@ -7,6 +7,7 @@ import numpy as np
 
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.tables.body import Body, read_body
+from qcjax.tables.counts import WHOLES
 from qcjax.tables.quantities import read_quantity
 from qcjax.tables.requests import Dialect, Readout, Request, Selection, counted
 from qcjax.tables.rows import choose_rows
@@ -46,17 +47,21 @@ def read_columns(
     _check_row_numbers(sheet, selection, body, left_out)
     parser = Parser(dialect, (body.columns[name] for name in numeric), sheet.delimiter)
     body, more = choose_rows(body, numeric, selection, dialect, parser)
-    read = {name: read_quantity(body, name, request, parser) for name, request in found.items()}
+    columns: dict[str, np.ndarray] = {}
+    is_share = {}
+    for name, request in found.items():
+        whole = columns.get(WHOLES.get(name, ""))
+        columns[name], is_share[name] = read_quantity(body, name, request, parser, whole)
     hidden = np.isin(body.numbers, list(sheet.layout.hidden_rows))
     parser.note_rows(body, hidden, "warning: used hidden rows (exclude_rows leaves them out)")
 
     used = ", ".join(_described(quantity, request) for quantity, request in found.items())
     heading = f"read {counted(len(body.numbers), 'row')} of {sheet.name}: {used}"
     return Readout(
-        {name: values for name, (values, _) in read.items()},
+        columns,
         [f"row {number}" for number in body.numbers.tolist()],
         _labels(body, selection, found, parser),
-        frozenset(name for name, (_, is_share) in read.items() if is_share),
+        frozenset(name for name in found if is_share[name]),
         [heading, *sheet.notes, *parser.notes],
         [(f"row {number}", why) for number, why in sorted((left_out | more).items())],
     )

@@ -59,7 +59,9 @@ def read_number(cell: Cell, mark: str | None) -> Typed | None:
         return Typed(Decimal(YES_NO[word]), percent=False)
     readings = _readings(cell.removesuffix("%").strip())
     if not readings:
-        raise Unreadable("is not a number. Correct it, or list it under missing")
+        raise Unreadable(
+            "is not a number. Correct it, list it under missing, or its row under exclude_rows"
+        )
     if len(set(readings.values())) > 1:
         chosen = mark or ("." if mark == "" and "." in cell else None)
         if chosen is None:

@@ -16,9 +16,9 @@ _PERCENT = re.compile(r"%|(?<![a-z])(per ?cent|pct)", re.IGNORECASE)
 
 
 def read_quantity(
-    body: Body, name: str, request: Request, parser: Parser
+    body: Body, name: str, request: Request, parser: Parser, whole: np.ndarray | None
 ) -> tuple[np.ndarray, bool]:
-    """Its value in each row, and whether it was written as a share of a whole."""
+    """Its value in each row, and whether it was written as a share. It may be part of a `whole`."""
     columns = [body.columns[title] for title in request.names]
     if request.holds == "text":
         return parser.labels(body, columns[0]), False
@@ -32,7 +32,7 @@ def read_quantity(
     alone = np.isnan(parts).all(axis=0)
     for column, part in zip(columns, parts, strict=True):
         # Beside a number examined, or in a sum, a dash is as likely to mean that there were none.
-        may_be_zero = (request.holds == "part" and len(parts) == 1) | ~alone
+        may_be_zero = ~alone | (request.holds == "part" and (whole is None or whole > 0))
         _check_gaps(body, column, part, may_be_zero & ~copies, parser)
     values = np.where(copies, np.nan, np.sum(parts, axis=0))
     if request.condition is None:
@@ -124,20 +124,13 @@ def _check_gaps(
         is_dash = text.casefold() in MISSING_OR_ZERO
         if parser.is_listed_missing(text) or not (is_dash or (text == "" and only_ones)):
             continue
-        if (rows & may_be_zero & ~_is_all_gaps(body, text)).any() and not (known == 0).any():
+        if (rows & may_be_zero).any() and not (known == 0).any():
             raise _zero_or_missing(body, column, code)
         if is_dash:
             what = (
                 f"warning: took {text!r} in {column.title!r} as missing (if 0, list it under zero)"
             )
             parser.note_rows(body, rows, what)
-
-
-def _is_all_gaps(body: Body, mark: str) -> np.ndarray:
-    """The rows that have this dash in another column too, as when nothing was examined."""
-    return np.sum([column.texts == mark for column in body.columns.values()], axis=0) > (
-        1 if mark else np.inf
-    )
 
 
 def _by_words(

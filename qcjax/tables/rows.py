@@ -9,6 +9,7 @@ from qcjax.core.errors import InputError
 from qcjax.tables.body import Body
 from qcjax.tables.looks import looks_of
 from qcjax.tables.requests import Dialect, Selection
+from qcjax.tables.subtotals import find_subtotals
 from qcjax.tables.summaries import find_summaries
 from qcjax.tables.values import Parser
 
@@ -74,7 +75,11 @@ def _summaries(
 
     sure: dict[int, str] = {}
     doubts: dict[int, str] = {}
-    for row, finding in find_summaries(values, errors, looks, keep, selection.designed).items():
+    findings = find_summaries(values, errors, looks, keep, selection.designed)
+    for runs in () if selection.designed else looks.runs:
+        for row, finding in find_subtotals(values, errors, runs).items():
+            findings[row] = max(finding, findings.get(row, finding))
+    for row, finding in findings.items():
         first, last, count = finding.block
         some = "" if count == last - first + 1 else f"{count:,} of "
         block = f"{some}rows {body.numbers[first]} to {body.numbers[last]}"

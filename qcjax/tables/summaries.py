@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qcjax.tables.looks import Looks
+from qcjax.tables.statistics import COMMON, STATISTICS, chances_of, is_symmetric, statistics_of
 
 # The false alarms that are allowed, by a row's oddness: to leave it out, and to ask about it.
 SURE = (1e-4, 1e-3, 0.01)
@@ -21,11 +22,6 @@ SHORT_TABLE = 150
 MOST_WORK = 5_000_000
 MOST_GROUPS = 20
 PASSES = 3
-
-SPREADS = ("standard deviation", "standard error", "variance")
-# An ordinary row often equals one of these.
-COMMON = ("median", "minimum", "maximum", "number", "range")
-STATISTICS = ("sum", "mean", *SPREADS, "standard deviation", *COMMON)
 
 
 class Finding(NamedTuple):
@@ -140,52 +136,21 @@ class _Search:
     def matches(self, row: int, block: np.ndarray) -> Iterator[tuple[str, np.ndarray, bool]]:
         """Statistics that the row equals, the chance in each column, and whether all agree."""
         own, error, oddness = self.values[row], self.errors[row], self.looks.oddness[row]
-        table = _statistics(block)
+        table = statistics_of(block)
         hits = abs(table - own) <= error
         if not hits.any():
             return
         others = self.values[self.is_data & (self.index != row)]
         low, high = np.fmin.reduce(others), np.fmax.reduce(others)
-        chances = _chances(own, error, others)
+        chances = chances_of(own, error, others)
         for statistic, hit in zip(STATISTICS, hits, strict=True):
             agrees = hit | np.isnan(own)
             if statistic == "sum":
                 # A row of totals has a mean, or a pooled share, where a sum would be senseless.
                 agrees |= hits[1] | (~self.is_whole & (low <= own) & (own <= high))
             elif statistic in ("mean", "median") and not oddness:
-                hit = hit & ~_is_symmetric(block)
+                hit = hit & ~is_symmetric(block)
             if statistic in COMMON[1:] and oddness < 2 and not self.looks.named[row]:
                 continue
             if hit.any() and (agrees.all() or (statistic == "sum" and len(block) > 2)):
                 yield statistic, chances[hit], bool(agrees.all())
-
-
-def _chances(own: np.ndarray, error: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """By column, the chance that a row like the others is this close to a value, at its highest."""
-    distances, count = np.sort(abs(others - own), axis=0), (~np.isnan(others)).sum(axis=0).clip(1)
-    near = np.ceil(np.sqrt(count)).astype(int)
-    nearby = near / count * error / (distances[near - 1, np.arange(len(own))] + error)
-    width = np.fmax(np.fmax.reduce(others), own) - np.fmin(np.fmin.reduce(others), own)
-    return np.fmax.reduce(
-        [(distances <= error).sum(axis=0) / count, nearby, error / (width / 2 + error)]
-    )
-
-
-def _statistics(block: np.ndarray) -> np.ndarray:
-    """[STATISTICS, columns], without the missing values."""
-    ordered, count = np.sort(block, axis=0), (~np.isnan(block)).sum(axis=0)
-    columns = np.arange(block.shape[1])
-    with np.errstate(all="ignore"):
-        total = np.where(count, np.nansum(block, axis=0), np.nan)
-        squares = np.nansum((block - total / count) ** 2, axis=0)
-        variance = squares / np.where(count > 1, count - 1, np.nan)
-        spreads = variance**0.5, (variance / count) ** 0.5, variance, (squares / count) ** 0.5
-    median = (ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2
-    low, high = ordered[0], ordered[count - 1, columns]
-    return np.array([total, total / count, *spreads, median, low, high, count, high - low])
-
-
-def _is_symmetric(block: np.ndarray) -> np.ndarray:
-    """By column. Evenly spaced values have their mean among them, which is no evidence."""
-    pairs = np.sort(block, axis=0) - np.sort(-block, axis=0)
-    return np.asarray(np.isclose(np.fmin.reduce(pairs), np.fmax.reduce(pairs)))

@@ -6,6 +6,7 @@ those three are taken from the sheet's XML.
 """
 
 import contextlib
+import datetime
 import functools
 import io
 import re
@@ -87,6 +88,8 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _cell(cell: ReadOnlyCell) -> Cell:
+    if isinstance(cell.value, datetime.datetime) and cell.value.time() == datetime.time():
+        return str(cell.value.date())
     if isinstance(cell.value, bool) or not isinstance(cell.value, int | float):
         return "" if cell.value is None else clean(str(cell.value).replace("\ufeff", ""))
     # A cell shown as 12% holds 0.12, unless the sign in its format is mere text.
