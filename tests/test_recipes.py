@@ -29,32 +29,60 @@ def synthetic_table(name):
         return pd.DataFrame(
             groups | {"Reproductive": counts.ravel() % 2, "Number_males": np.tile(counts[0], 5)}
         )
+    if name.startswith("bombus"):
+        colony = np.arange(60) // 15
+        workers = {"colony": [f"{i}T" for i in colony], "type": np.arange(60) % 6}
+        return pd.DataFrame(workers | {"n_end": 15 + counts[0][colony], "eggs": counts[1][colony]})
     return pd.DataFrame({f"Score.{i}": counts[i] for i in range(5)})
 
 
-@pytest.mark.parametrize(
-    ("recipe", "expected"),
-    list(
-        zip(
-            blocks(ROOT / "docs" / "data.md", "toml"),
-            ["12 species", "12 colonies", "into 12 groups", "nothing but z"],
-            strict=True,
-        )
-    ),
-    ids=["species", "dolichovespula", "vespula", "apis"],
-)
+BLOCKS = blocks(ROOT / "docs" / "data.md", "toml")
+RECIPES = {re.search(r'file = "([a-z]+)', b)[1]: b for b in BLOCKS if b.startswith("[[fit")}
+EXPECTED = {
+    "species": "species used: 12",
+    "dolichovespula": "colonies used: 12",
+    "vespula": "colonies used: 12, with 60 workers",
+    "bombus": "colonies used: 4, with 60 workers, 50 laying",
+    "apis": "12 colonies have nothing but z",
+}
+
+
+def write_recipe(name):
+    file = re.search(r'file = "(.*)"', RECIPES[name])[1]
+    delimiter = {"vespula": "\t", "bombus": ";"}.get(name, ",")
+    synthetic_table(name).to_csv(file, index=False, sep=delimiter)
+    head = example_text("fit").split("[[fit.targets]]")[0]
+    Path("fit.toml").write_text(head.replace("bootstrap = 1000", "bootstrap = 10") + RECIPES[name])
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_recipes_read_files_of_the_same_form(command, name):
+    write_recipe(name)
+    code, output = command("fit", "fit.toml", "--dry-run")
+    assert EXPECTED[name] in output
+    assert code == (name == "apis")
+
+
+@pytest.mark.parametrize("name", [name for name in RECIPES if name != "apis"])
 @pytest.mark.slow
-def test_recipes_run_on_files_of_the_same_form(command, recipe, expected):
-    name = re.search(r'file = "(.*)"', recipe)[1]
-    synthetic_table(name).to_csv(name, index=False, sep="\t" if name.endswith("txt") else ",")
-    head = (
-        example_text("fit")
-        .split("[[fit.targets]]")[0]
-        .replace("bootstrap = 1000", "bootstrap = 10")
-    )
-    Path("fit.toml").write_text(head + recipe)
+def test_recipes_fit_files_of_the_same_form(command, name):
+    write_recipe(name)
     code, output = command("fit", "fit.toml")
-    assert expected in output
-    assert code == name.startswith("apis")
-    if name.startswith("species"):
+    assert code == 0, output
+    assert EXPECTED[name] in Path("results/fit/summary.txt").read_text("utf-8")
+    if name == "species":
         assert pd.read_csv("results/fit/species.csv").species[0] == "'=species 0"
+
+
+@pytest.mark.parametrize("block", [b for b in BLOCKS if b not in RECIPES.values()])
+def test_the_manuals_other_keys_read_a_synthetic_file(command, block):
+    Path("nests.csv").write_text("nest,stage,mother,z\nA,0,queen,0.5\nA,3,worker,0.5\n")
+    Path("output.csv").write_text("colony,males,gynes\nA,4,3\n")
+    if "stage" in block:
+        Path("nests.csv").write_text("nest,stage,output\nA,0,7\nA,3,7\n")
+    head = example_text("fit").replace("example:synthetic_colonies.csv", "nests.csv")
+    Path("fit.toml").write_text(head + block)
+    assert command("fit", "fit.toml", "--dry-run")[0] == 0
+    colony = pd.read_csv("results/fit/data.csv").iloc[0]
+    assert colony.z == 0.5
+    assert colony.worker_sons == 1 if "mother" in block else colony.output == 7

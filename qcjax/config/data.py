@@ -8,7 +8,7 @@ import numpy as np
 
 from qcjax.config import examples
 from qcjax.config.keys import within
-from qcjax.config.schema import Column, DataFile, Source, Table, Criterion, dotted, parse
+from qcjax.config.schema import Column, Criterion, DataFile, Source, Table, dotted, parse
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.tables.cells import name_key
 from qcjax.tables.columns import read_columns
