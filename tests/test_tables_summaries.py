@@ -140,6 +140,12 @@ def test_sorted_workers_all_stay():
     assert colonies(reading) == [[10, 1 + i % 3, 5 + i] for i in range(40)]
 
 
+def test_the_centre_of_a_design_stays(tmp_path):
+    points = [[n, r] for n in (1, 2) for r in (1.001, 1.501)] + [[1.5, 1.251]]
+    source = DataFile(file=text_file([["n", "r"], *points]))
+    assert list(read_points(source, tmp_path, None, ["n", "r"]).columns["n"]) == [1, 1, 2, 2, 1.5]
+
+
 def test_evenly_spaced_colonies_and_points_stay(tmp_path):
     rows = [["Heath", f"H{i}", 20, 2 * i, 100 + 10 * i] for i in range(1, 8)]
     assert colonies(read([HEADER, *rows])) == [row[2:] for row in rows]

@@ -65,7 +65,9 @@ def _summaries(
         values, errors = np.transpose(read, (1, 2, 0))
     labels = [column for name, column in body.columns.items() if name not in numeric]
     labels = sorted(labels + body.others, key=lambda column: column.position)
-    looks = looks_of(labels, values, np.array(list(numeric.values()) or [False]))
+    # Among chosen values, such as n = 1, 1.5 and 2, a fraction is no sign of a mean.
+    seen = np.round(values) if selection.designed else values
+    looks = looks_of(labels, seen, np.array(list(numeric.values()) or [False]))
     keep = set(np.flatnonzero(np.isin(body.numbers, selection.keep_rows)).tolist())
 
     def subject(row: int) -> str:
