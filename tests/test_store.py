@@ -16,7 +16,9 @@ from reference import WORKER
 
 import qcjax as qc
 from qcjax.designs import Draws, Uniform
-from qcjax.sweeps import folder, sinks, summary
+from qcjax.sweeps import store as store_module
+from qcjax.sweeps import summary
+from qcjax.sweeps.reading import open_store
 
 GRID = {"p_z.start": np.linspace(0, 1, 40), "r_z.end": np.linspace(0.8, 1.6, 30)}
 LARGE = """
@@ -72,7 +74,7 @@ def test_store_opens_with_xarray_and_keeps_what_was_asked(tmp_path):
 
 
 def test_a_store_of_format_1_opens_whole():
-    stored = folder.Folder(Path(__file__).with_name("stores") / "format_1.zarr").open()
+    stored = open_store(Path(__file__).with_name("stores") / "format_1.zarr")
     fresh = qc.sweep(qc.classify, WORKER, {name: stored[name].values for name in GRID})
     xr.testing.assert_allclose(stored, fresh)
 
@@ -83,7 +85,7 @@ def test_a_store_of_format_1_opens_whole():
 def test_an_interrupted_sweep_shows_its_gaps_and_resumes(tmp_path, monkeypatch, error):
     store = tmp_path / "s"
     with monkeypatch.context() as patch, pytest.raises(type(error)):  # noqa: PT012
-        fail_at_chunk(patch, sinks, "_write", 5, error)
+        fail_at_chunk(patch, store_module, "_write", 5, error)
         sweep(store)
     partial, done = xr.open_zarr(store).load(), chunk_files(store)
     unfinished = partial.status == qc.Status.UNFINISHED

@@ -15,6 +15,7 @@ from qcjax.config.schema import load
 from qcjax.sweeps.cluster import connect
 from qcjax.sweeps.exports import csv_rows
 from qcjax.sweeps.folder import Folder
+from qcjax.sweeps.reading import open_store
 
 STORE, TABLE = "result.zarr", "result.csv"
 SPREADSHEET_ROWS = 1_048_575
@@ -38,7 +39,7 @@ def run(
 
     store = Folder(Outputs(path, out, [], overwrite).folder / STORE)
     # The table and the figure beside a finished store are its own, and are left as they are.
-    again = store.is_store and bool(store.attributes.get("complete")) and not overwrite
+    again = not overwrite and store.is_store and bool(store.attributes.get("complete"))
     names = [
         name for name in (TABLE, FIGURE) if not (again and (store.path.parent / name).exists())
     ]
@@ -75,7 +76,7 @@ def run(
 
 
 def run_export(store: Path, file: Path, overwrite: bool) -> None:
-    result = Folder(store / STORE if (store / STORE).exists() else store).open()
+    result = open_store(store / STORE if (store / STORE).exists() else store)
     qc.export(result, file, overwrite=overwrite)
     if not result.attrs["complete"]:
         print("this sweep is not finished: its remaining points have the status UNFINISHED")

@@ -1,45 +1,79 @@
 """Compute chunks on a Dask cluster."""
 
+import collections
 import contextlib
-import functools
+import itertools
 import logging
 import pickle
+import socket
 import uuid
-import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import CancelledError
 from typing import Any
 
-import jax
-
+from qcjax import __version__
 from qcjax.core.errors import InputError
-from qcjax.sweeps.devices import describe_devices, find_devices, share_gpu_memory
-from qcjax.sweeps.kernel import Evaluator
+from qcjax.core.machine import SOURCE_CHECKSUM
+from qcjax.sweeps.devices import share_gpu_memory
+from qcjax.sweeps.probe import Probe
 from qcjax.sweeps.work import Report, Task, Work, in_order
 
 TASKS_PER_THREAD = 3
 CONNECTION_SECONDS = 15
+RESUMING = "A sweep with a store keeps its finished chunks: run it again, without overwriting."
 
 
-def run_on_cluster(work: Work, tasks: Iterable[Task], client: Any, device: str) -> Iterator[Report]:
+def run_on_cluster(
+    work: Work, tasks: Iterable[Task], client: Any, device: str, probe: Probe | None
+) -> Iterator[Report]:
     import cloudpickle
 
     # Pickled once: a function unpickled afresh for each task would be compiled afresh too. It
     # travels with every task, so that nothing is lost with a worker.
-    packed, run = cloudpickle.dumps(work), uuid.uuid4().hex
+    packed, run = cloudpickle.dumps((work, probe)), uuid.uuid4().hex
+    call, ranks = _on_worker(), dict[str, int]()
+
+    def window() -> int:
+        nonlocal ranks
+        threads = client.nthreads()
+        ranks = rank_on_hosts(threads, ranks)
+        return TASKS_PER_THREAD * max(sum(threads.values()), 1)
 
     def submit(task: Task) -> Any:
-        return client.submit(_do, packed, pickle.dumps(task), device, key=f"qcjax-{run}-{task[0]}")
+        arguments = run, packed, pickle.dumps(task), device, pickle.dumps(ranks)
+        return client.submit(call, "do_task", *arguments, key=f"qcjax-{run}-{task[0]}")
 
-    yield from in_order(submit, tasks, lambda: TASKS_PER_THREAD * max(_threads(client), 1))
+    with _explaining_failures(client):
+        yield from in_order(submit, tasks, window)
 
 
 def describe_cluster(client: Any, device: str) -> str:
-    """Wait for a worker, and ask it what it computes on."""
+    """Wait for a worker, check that all have this qcjax, and ask one what it computes on."""
     if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
         raise InputError(f"client must be a dask.distributed.Client, but is {client!r}")
     share_gpu_memory()
-    where = client.submit(_describe, device, pure=False).result()
-    return f"{where} on each of {len(client.nthreads())} Dask workers"
+    with _explaining_failures(client):
+        where = client.submit(_on_worker(), "describe_worker", device, pure=False).result()
+        for answer in client.run(_on_worker(), None, on_error="return").values():
+            if isinstance(answer, ImportError):  # Not so for a worker that has just left.
+                raise answer
+        return f"{where} on each of {len(client.nthreads())} Dask workers"
+
+
+def rank_on_hosts(addresses: Iterable[str], known: Mapping[str, int]) -> dict[str, int]:
+    """Number the workers of each host from 0. Each keeps its rank as others come and go."""
+    from distributed.comm import get_address_host
+
+    ranks = {address: known[address] for address in addresses if address in known}
+    if newcomers := sorted({*addresses} - {*ranks}):
+        taken = collections.defaultdict(set)
+        for address, rank in ranks.items():
+            taken[get_address_host(address)].add(rank)
+        for address in newcomers:
+            here = taken[get_address_host(address)]
+            ranks[address] = next(rank for rank in itertools.count() if rank not in here)
+            here.add(ranks[address])
+    return ranks
 
 
 @contextlib.contextmanager
@@ -82,30 +116,48 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         yield client
 
 
-def _threads(client: Any) -> int:
-    return sum(client.nthreads().values())
+def _on_worker() -> Callable[..., Any]:
+    """Calls a function of `workers` by name, if the worker's qcjax is the same as this one.
+
+    Being nested, it is pickled whole, and so runs where there is another qcjax or none.
+    """
+    version, checksum = __version__, SOURCE_CHECKSUM
+
+    def call(name: str | None, *arguments: Any) -> Any:
+        from importlib import import_module
+
+        try:
+            same = checksum == import_module("qcjax.core.machine").SOURCE_CHECKSUM
+        except (ImportError, AttributeError):
+            same = False
+        if not same:
+            raise ImportError(
+                f"a Dask worker on {socket.gethostname()} does not run the same qcjax as this "
+                f"process, which has version {version} with the checksum {checksum}. Install the "
+                "same copy everywhere, and restart the workers."
+            )
+        return name and getattr(import_module("qcjax.sweeps.workers"), name)(*arguments)
+
+    return call
 
 
-def _describe(device: str) -> str:
-    share_gpu_memory()
-    return describe_devices(find_devices(device))
+@contextlib.contextmanager
+def _explaining_failures(client: Any) -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
 
-
-def _do(packed: bytes, task: bytes, device: str) -> Report:
-    work, evaluators = _unpack(packed, device)
-    unpacked: Task = pickle.loads(task)
-    return work.do(unpacked, evaluators[unpacked[0] % len(evaluators)])
-
-
-@functools.lru_cache(maxsize=4)
-def _unpack(packed: bytes, device: str) -> tuple[Work, list[Evaluator]]:
-    from distributed import get_worker
-
-    share_gpu_memory()
-    jax.config.update("jax_enable_x64", True)
-    work, devices, worker = pickle.loads(packed), find_devices(device), get_worker()
-    # Workers that see the same GPUs take them in turn, one for each of their threads.
-    number = worker.name if isinstance(worker.name, int) else zlib.crc32(str(worker.name).encode())
-    threads = min(worker.state.nthreads, len(devices))
-    mine = [devices[(number * threads + i) % len(devices)] for i in range(threads)]
-    return work, [work.evaluator(device) for device in mine]
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(f"the cluster cannot run this sweep: {error}") from None
+    except KilledWorker:
+        raise ConnectionError(
+            f"Dask workers died again and again on one chunk, perhaps out of memory. {RESUMING}"
+        ) from None
+    except Exception as error:
+        # What a client raises without its scheduler depends on what it was doing at the time.
+        if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
+            raise
+        raise ConnectionError(
+            f"the Dask scheduler was lost, or it cancelled the sweep. {RESUMING}"
+        ) from None

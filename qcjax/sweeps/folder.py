@@ -1,90 +1,79 @@
-"""A store's folder: who may write to it, whose results it holds, and whether there is room."""
+"""A store's folder: making it, clearing it, and mending all in it but the results."""
 
 import contextlib
 import json
 import shutil
+import uuid
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import filelock
-import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
 
-from qcjax.core.describe import differences
 from qcjax.core.errors import InputError
-from qcjax.core.files import TEMPORARY_SUFFIX, readable_size, replacing
+from qcjax.core.files import TEMPORARY_SUFFIX, readable_size
+from qcjax.sweeps.arrays import METADATA, StoredArray, arrays_in, content_of
+from qcjax.sweeps.lock import locked
+from qcjax.sweeps.writer import PREFIX, Writer, sole_writer
 
 FORMAT_VERSION = 1
-LOCK = ".qcjax.lock"
 # Shows that a folder is ours even if its making was cut short.
 MARK = ".qcjax"
-ROOT = "zarr.json"
-# Where the metadata is built, so that the store appears only when all of it exists.
-DRAFT = ".draft"
+# The attribute that tells a store from any other that has had its path.
+STORE_ID = "store_id"
 
 
 class Folder:
     """The folder of a Zarr store. It is a store once it has a root file, which is written last."""
+
+    writer: Writer  # While it is claimed.
 
     def __init__(self, path: Path, overwrite: bool = False) -> None:
         self.path, self.overwrite = path, overwrite
 
     @property
     def is_store(self) -> bool:
-        return (self.path / ROOT).exists()
+        return (self.path / METADATA).exists()
+
+    @property
+    def root(self) -> dict[str, Any]:
+        """The attributes, and every array's metadata, of a store that this qcjax can read."""
+        try:
+            root = json.loads((self.path / METADATA).read_bytes()) if self.is_store else {}
+            attributes = root.get("attributes", {})
+        except (ValueError, AttributeError):
+            raise InputError(
+                f"{self.path / METADATA} is damaged, so the store cannot be read or resumed: "
+                "ask to overwrite it"
+            ) from None
+        if not {"format_version", "qcjax_version"} <= attributes.keys():
+            raise InputError(f"{self.path} is not a store written by a qcjax sweep")
+        if (version := attributes["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"{self.path} has format version {version}, which needs a newer qcjax")
+        return root
 
     @property
     def attributes(self) -> dict[str, Any]:
-        try:
-            return json.loads((self.path / ROOT).read_text("utf-8"))["attributes"]
-        except (ValueError, KeyError):
-            raise InputError(
-                f"{self.path / ROOT} is damaged, so the store cannot be read"
-            ) from None
+        return self.root["attributes"]
 
-    def open(self) -> xr.Dataset:
-        if not self.is_store or "format_version" not in self.attributes:
-            raise InputError(f"{self.path} is not a store written by a qcjax sweep")
-        self._check_version()
-        return xr.open_dataset(self.path, engine="zarr", cache=False)
+    @property
+    def arrays(self) -> dict[str, StoredArray]:
+        return arrays_in(self.root)
 
     @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """Hold the store against other runs. The system lets go if this process is killed."""
+    def claimed(self) -> Iterator[None]:
+        """Hold the store against other runs, and against what is left of earlier ones."""
         if self.path.exists() and not self._is_ours():
             raise InputError(f"{self.path} exists, and is not a qcjax store: choose another path")
         self.path.mkdir(parents=True, exist_ok=True)
         (self.path / MARK).touch()
-        lock = filelock.FileLock(self.path / LOCK, blocking=False)
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise InputError(f"another run is writing to {self.path}: wait for it to end") from None
-        try:
+        with locked(self.path), sole_writer(self.path) as self.writer:
             if self.overwrite or not self.is_store:
                 self._clear()
             yield
-        finally:
-            lock.release()
-
-    def require_same(self, attributes: Mapping[str, Any]) -> None:
-        """Refuse to add to a store that a different sweep began."""
-        self._check_version()
-        old, new = (json.loads(side["config"]) for side in (self.attributes, attributes))
-        changes = list(differences(old, new))
-        if not changes and list(old["design"]) != list(new["design"]):
-            changes = [f"the axes were in the order {', '.join(old['design'])}"]
-        old, new = (json.loads(side.get("probe", "[]")) for side in (self.attributes, attributes))
-        if not changes and not _agree(old, new):
-            changes = ["your own function, model or curve now gives other results"]
-        if changes:
-            raise InputError(
-                f"{self.path} holds a different sweep: {'; '.join(changes[:5])}. "
-                "Choose another path, or ask to overwrite it."
-            )
 
     def require_room(self, needed: int, points: int) -> None:
         existing = next(folder for folder in (self.path, *self.path.parents) if folder.exists())
@@ -97,59 +86,76 @@ class Folder:
             )
 
     def create(self, skeleton: xr.Dataset, add_arrays: Callable[[zarr.Group], None]) -> None:
-        draft = self.path / DRAFT
+        """Build the metadata aside, so that the store appears only when all of it exists."""
+        draft = self.writer.folder / "draft"
+        labels = {k: v.astype(object) for k, v in skeleton.coords.items() if v.dtype.kind == "U"}
+        skeleton = skeleton.assign_coords(labels).assign_attrs({STORE_ID: uuid.uuid4().hex})
+        codecs = [ZstdCodec(), Crc32cCodec()]
+        encoding = {
+            name: {"compressors": codecs, "write_empty_chunks": name in skeleton.coords}
+            for name in skeleton.variables
+        }
         with warnings.catch_warnings():
             # Zarr warns that consolidated metadata is not yet in its standard; xarray wants it.
             warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)
-            labels = {
-                k: v.astype(object) for k, v in skeleton.coords.items() if v.dtype.kind == "U"
-            }
-            skeleton.assign_coords(labels).to_zarr(
-                draft, mode="w", zarr_format=3, consolidated=False
-            )
+            skeleton.to_zarr(draft, mode="w", zarr_format=3, consolidated=False, encoding=encoding)
             add_arrays(zarr.open_group(draft))
             zarr.consolidate_metadata(draft)
-        for entry in sorted(draft.iterdir(), key=lambda entry: entry.name == ROOT):
-            entry.replace(self.path / entry.name)
-        draft.rmdir()
+        for name in [*(entry.name for entry in draft.iterdir() if entry.is_dir()), METADATA]:
+            self.writer.move_in(draft / name, name)
 
-    def fill(self, dataset: xr.Dataset) -> None:
-        """Write the values of variables that `create` has made room for."""
-        for name, variable in dataset.data_vars.items():
-            zarr.open_array(self.path / str(name), mode="r+")[...] = variable.to_numpy()
-
-    def update(self, attributes: Mapping[str, Any]) -> None:
-        root = json.loads((self.path / ROOT).read_text("utf-8"))
-        root["attributes"].update(attributes)
-        with replacing(self.path / ROOT) as temporary:
-            temporary.write_text(json.dumps(root, indent=2), "utf-8")
-
-    def remove_leftovers(self) -> None:
-        """Delete the half-written files of a run that was killed."""
-        shutil.rmtree(self.path / DRAFT, ignore_errors=True)
+    def mend(self, skeleton: xr.Dataset) -> None:
+        """Restore the axes and the arrays' metadata, and delete files left half written."""
         for leftover in self.path.rglob(f"*{TEMPORARY_SUFFIX}"):
             leftover.unlink(missing_ok=True)
+        for name, array in self.arrays.items():
+            if not _is_json(content_of(self.path / name / METADATA)):
+                self.writer.write({f"{name}/{METADATA}": _as_json(array.metadata)})
+        self.fill(skeleton, skeleton.coords)
+
+    def fill(self, dataset: xr.Dataset, names: Iterable[Any]) -> None:
+        """Make these arrays hold the dataset's values. A file that is right is left alone."""
+        arrays = self.arrays
+        for name in names:
+            files = arrays[name].encode(dataset[name].to_numpy())
+            self.writer.write({k: v for k, v in files.items() if content_of(self.path / k) != v})
+
+    def update(self, attributes: Mapping[str, Any], booleans: Iterable[str] = ()) -> None:
+        """Set attributes, and tell xarray of any booleans that qcjax 0.1.0 stored as integers."""
+        root = self.root
+        root["attributes"].update(attributes)
+        for name in booleans:
+            metadata = arrays_in(root)[name].metadata
+            if metadata["data_type"] != "bool":
+                metadata["attributes"]["dtype"] = "bool"
+                self.writer.write({f"{name}/{METADATA}": _as_json(metadata)})
+        self.writer.write({METADATA: _as_json(root)})
 
     def _clear(self) -> None:
         """Delete the results, the root file first so that what is left is never taken for them."""
-        (self.path / ROOT).unlink(missing_ok=True)
+        (self.path / METADATA).unlink(missing_ok=True)
         for entry in self.path.iterdir():
-            if entry.is_dir():
+            if entry.is_dir() and not entry.name.startswith(PREFIX):
                 shutil.rmtree(entry)
 
     def _is_ours(self) -> bool:
         if not self.path.is_dir():
             return False
-        if self.is_store:
-            return "format_version" in self.attributes and "qcjax_version" in self.attributes
-        names = {entry.name for entry in self.path.iterdir()}
+        root = content_of(self.path / METADATA)
+        if root is not None and _is_json(root):
+            return {"format_version", "qcjax_version"} <= {*json.loads(root).get("attributes", ())}
+        # macOS leaves files of its own in any folder.
+        entries = (entry for entry in self.path.iterdir() if not entry.match("._*"))
+        names = {entry.name for entry in entries} - {".DS_Store"}
         return not names or MARK in names
 
-    def _check_version(self) -> None:
-        version = self.attributes["format_version"]
-        if version > FORMAT_VERSION:
-            raise InputError(f"{self.path} has format version {version}, which needs a newer qcjax")
+
+def _is_json(content: bytes | None) -> bool:
+    try:
+        return isinstance(json.loads(content or b""), dict)
+    except ValueError:
+        return False
 
 
-def _agree(old: list[float], new: list[float]) -> bool:
-    return len(old) == len(new) and np.allclose(old, new, rtol=1e-9, atol=1e-13, equal_nan=True)
+def _as_json(metadata: Mapping[str, Any]) -> bytes:
+    return json.dumps(metadata, indent=2).encode()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -124,11 +124,10 @@ class Layout:
     def stretch(self, index: int, dim: str) -> slice:
         return self.chunks.region(index)[self.dims.index(dim)]
 
-    def settings_of(self, index: int, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def position(self, index: int) -> dict[str, int]:
+        return dict(zip(self.dims, self.chunks.position(index), strict=True))
+
+    def settings_of(self, index: int) -> list[str]:
         """The settings that this chunk records: it is the first of the chunks that share them."""
-        position = dict(zip(self.dims, self.chunks.position(index), strict=True))
-        return {
-            name: values[name]
-            for name, dim in self.settings.items()
-            if sum(position.values()) == position[dim]
-        }
+        position = self.position(index)
+        return [k for k, dim in self.settings.items() if sum(position.values()) == position[dim]]

@@ -17,7 +17,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from qcjax import __version__
 from qcjax.core import checks
-from qcjax.core.describe import describe, is_built_in
+from qcjax.core.describe import describe
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.status import Status
 from qcjax.models.base import Model, require_model
@@ -26,16 +26,19 @@ from qcjax.sweeps.devices import describe_devices, find_devices
 from qcjax.sweeps.factors import Factor, is_axis, read_design
 from qcjax.sweeps.folder import FORMAT_VERSION, Folder
 from qcjax.sweeps.job import Job, prepare
-from qcjax.sweeps.kernel import Evaluator
 from qcjax.sweeps.layout import Layout
-from qcjax.sweeps.sinks import MemorySink, Sink, StoreSink
+from qcjax.sweeps.probe import Probe, has_users_code
+from qcjax.sweeps.resuming import as_stored, keep_lists
+from qcjax.sweeps.sinks import MemorySink, Sink
+from qcjax.sweeps.store import StoreSink
 from qcjax.sweeps.summary import SummarySink
 from qcjax.sweeps.work import Report, Task, Work, run_here
 
 PRECISIONS = ("float64", "float32")
-PROBE_POINTS = 16
 
 
+# A sweep is a compiled loop, even while the user debugs other code without compiling.
+@jax.disable_jit(False)
 def sweep(
     function: Callable[..., Any],
     model: Model,
@@ -85,6 +88,9 @@ def sweep(
     chunk_size = None if chunk_size is None else checks.as_count("chunk_size", chunk_size)
     keep, summarise = _names("keep", keep), _names("summarise", summarise)
     factors, folder = read_design(design), _folder(store, overwrite)
+    resuming = folder is not None and folder.is_store and not overwrite
+    if folder is not None and resuming:
+        factors, options = as_stored(folder, factors, options)
 
     devices = find_devices(device) if client is None else []
     where = describe_devices(devices) if client is None else describe_cluster(client, device)
@@ -102,13 +108,16 @@ def sweep(
         "precision": precision,
     }
     skeleton = _skeleton(job, factors, config)
-    if store is not None and _has_users_code(function, model, options):
-        skeleton.attrs["probe"] = json.dumps(_probe(job, factors))
+    probe = None
+    if (store is not None or client is not None) and has_users_code(function, model, options):
+        probe = Probe.of(job, factors)
+        if store is not None:
+            skeleton.attrs["probe"] = json.dumps(probe.results)
 
     def run(work: Work, tasks: Iterator[Task]) -> Iterator[Report]:
         if client is None:
             return run_here(work, tasks, devices)
-        return run_on_cluster(work, tasks, client, device)
+        return run_on_cluster(work, tasks, client, device, probe)
 
     sink: Sink
     if summarise is not None:
@@ -118,6 +127,8 @@ def sweep(
     else:
         sink = MemorySink(layout, skeleton, workers_are_here=client is None)
     with sink.opened(), _progress_bar(progress, layout.points, where) as advance:
+        if folder is not None and not resuming:
+            keep_lists(folder, factors, options)
         statuses: collections.Counter[int] = collections.Counter()
         with contextlib.closing(_reports(sink, job, factors, run)) as reports:
             for report in reports:
@@ -166,27 +177,6 @@ def _defaults(function: Callable[..., Any], job: Job) -> dict[str, Any]:
     arguments = list(inspect.signature(function).parameters.values())[1:]
     unswept = (a for a in arguments if a.name not in job.structure.swept)
     return {a.name: a.default for a in unswept if a.default is not a.empty}
-
-
-def _has_users_code(function: Any, model: Model, options: dict[str, Any]) -> bool:
-    parts = [function, model, *vars(model).values(), *options.values()]
-    return not is_built_in(model) or any(callable(p) and not is_built_in(p) for p in parts)
-
-
-def _probe(job: Job, factors: list[Factor]) -> list[float]:
-    """Results at a few points, by which a later run can tell that the user's code has changed."""
-    # NumPy promises never to change this generator's numbers.
-    generator = np.random.RandomState(0)
-    points: dict[str, np.ndarray] = {}
-    for factor in factors:
-        picks = [
-            factor.part(slice(i, i + 1)).values()
-            for i in generator.randint(len(factor), size=PROBE_POINTS)
-        ]
-        points |= {name: np.concatenate([pick[name] for pick in picks]) for name in factor.names}
-    results = Evaluator(job, find_devices("cpu")[0], PROBE_POINTS).exact(points)
-    kept = (results[name].reshape(PROBE_POINTS, -1)[:, -8:] for name in sorted(results))
-    return np.hstack(list(kept)).astype(float).ravel().tolist()
 
 
 def _names(argument: str, names: Any) -> list[str] | None:

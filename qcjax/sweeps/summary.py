@@ -13,15 +13,15 @@ import numpy as np
 import xarray as xr
 
 from qcjax.core.errors import unknown_name
-from qcjax.core.files import replacing
 from qcjax.core.status import Status
 from qcjax.sweeps.folder import Folder
 from qcjax.sweeps.layout import Chunk, Chunks, Layout
+from qcjax.sweeps.reading import open_store
+from qcjax.sweeps.resuming import require_same
 from qcjax.sweeps.sinks import Sink, require_memory
+from qcjax.sweeps.sums import read_sums, sums_file, sums_files
 from qcjax.sweeps.work import Report
-
-# In a store, the sums of finished chunks are kept here.
-SUMS = ".sums"
+from qcjax.sweeps.writer import Writer
 
 Sums = tuple[int, dict[str, np.ndarray]]
 
@@ -54,25 +54,30 @@ class SummarySink(Sink):
             yield
             return
         self.folder.require_room(self.bytes, self.layout.points)
-        with self.folder.locked():
+        blank = self._summary(self._blank())
+        with self.folder.claimed():
             if self.folder.is_store:
-                self.folder.require_same(self.skeleton.attrs)
-                self.folder.remove_leftovers()
+                require_same(self.folder, self.skeleton.attrs)
+                self.folder.mend(blank)
                 chunks = Chunks(self.layout.chunks.shape, tuple(self.folder.attributes["block"]))
                 self.layout = dataclasses.replace(self.layout, chunks=chunks)
             else:
-                self.skeleton.attrs["block"] = list(self.layout.chunks.block)
-                self.folder.create(self._summary(self._blank()), lambda group: None)
-            (self.folder.path / SUMS).mkdir(exist_ok=True)
+                blank.attrs["block"] = list(self.layout.chunks.block)
+                self.folder.create(blank, lambda group: None)
+            del blank  # It is as large as the totals.
             yield
 
     def finished(self) -> dict[int, Callable[[], Report]]:
-        files = (self.folder.path / SUMS).glob("*.npz") if self.folder else ()
-        return {int(file.stem): functools.partial(_recall, file) for file in files}
+        files = sums_files(self.folder.path) if self.folder else {}
+        return {
+            index: functools.partial(_recall, file)
+            for index, file in files.items()
+            if read_sums(file).keys() == self.layout.variables.keys()
+        }
 
     def deliverer(self) -> Callable[[Chunk], Any]:
-        path = None if self.folder is None else self.folder.path
-        return functools.partial(_sum_up, self.layout, self.along, path)
+        writer = None if self.folder is None else self.folder.writer
+        return functools.partial(_sum_up, self.layout, self.along, writer)
 
     def collect(self, payload: Sums) -> None:
         index, sums = payload
@@ -85,9 +90,9 @@ class SummarySink(Sink):
         summary = self._summary(self.totals)
         if self.folder is None:
             return summary.assign_attrs(attributes)
-        self.folder.fill(summary)
+        self.folder.fill(summary, summary.data_vars)
         self.folder.update(attributes)
-        return self.folder.open()
+        return open_store(self.folder.path)
 
     def _blank(self, value: float = np.nan) -> dict[str, np.ndarray]:
         """A count for each code or, for a number, its sum and how many were summed."""
@@ -110,7 +115,7 @@ class SummarySink(Sink):
         return summary.assign_attrs(points_per_cell=points)
 
 
-def _sum_up(layout: Layout, along: tuple[str, ...], path: Path | None, chunk: Chunk) -> Sums:
+def _sum_up(layout: Layout, along: tuple[str, ...], writer: Writer | None, chunk: Chunk) -> Sums:
     axes = tuple(i for i, dim in enumerate(layout.dims) if dim not in along)
     ok = chunk.variables["status"] == Status.OK.value
     sums = {}
@@ -122,18 +127,13 @@ def _sum_up(layout: Layout, along: tuple[str, ...], path: Path | None, chunk: Ch
             counted = ok.reshape(ok.shape + (1,) * (values.ndim - ok.ndim)) & ~np.isnan(values)
             parts = [np.sum(values, axis=axes, dtype=float, where=counted), counted.sum(axis=axes)]
         sums[name] = np.stack(parts, axis=-1).astype(float)
-    if path is not None:
-        with (
-            replacing(path / SUMS / f"{chunk.index}.npz") as temporary,
-            temporary.open("wb") as file,
-        ):
-            np.savez_compressed(file, allow_pickle=False, **sums)
+    if writer is not None:
+        writer.write(sums_file(chunk.index, sums))
     return chunk.index, sums
 
 
 def _recall(file: Path) -> Report:
-    with np.load(file) as saved:
-        sums = dict(saved)
+    sums = read_sums(file)
     counts = sums["status"].reshape(-1, len(Status)).sum(axis=0).astype(int).tolist()
     statuses = collections.Counter(dict(zip(map(int, Status), counts, strict=True)))
     return Report(+statuses, (int(file.stem), sums))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from qcjax.sweeps.devices import loops_for
@@ -36,9 +37,12 @@ class Work(NamedTuple):
     layout: Layout
     deliver: Callable[[Chunk], Any]
 
+    # The setting is each thread's own, so every way in to JAX needs it.
+    @jax.disable_jit(False)
     def evaluator(self, device: Any) -> Evaluator:
         return Evaluator(self.job, device, math.prod(self.layout.chunks.block))
 
+    @jax.disable_jit(False)
     def do(self, task: Task, evaluate: Evaluator) -> Report:
         index, parts = task
         shape = tuple(len(part) for part in parts)
@@ -55,7 +59,7 @@ class Work(NamedTuple):
         else:
             results = evaluate(points)
         results = {name: v.reshape(*shape, *v.shape[1:]) for name, v in results.items()}
-        chunk = Chunk(index, results, self.layout.settings_of(index, values))
+        chunk = Chunk(index, results, {name: values[name] for name in self.layout.settings})
         return Report(count_statuses(results["status"]), self.deliver(chunk))
 
 

@@ -1,0 +1,46 @@
+"""A user's own code is known by its results at a few points."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from qcjax.core.describe import is_built_in
+from qcjax.models.base import Model
+from qcjax.sweeps.devices import find_devices
+from qcjax.sweeps.factors import Factor
+from qcjax.sweeps.job import Job
+from qcjax.sweeps.kernel import Evaluator
+
+PROBE_POINTS = 16
+
+
+class Probe(NamedTuple):
+    """By these a later run, or a worker, can tell that its code is not the same."""
+
+    points: dict[str, np.ndarray]
+    results: list[float]
+
+    @classmethod
+    def of(cls, job: Job, factors: list[Factor]) -> Self:
+        # NumPy promises never to change this generator's numbers.
+        generator = np.random.RandomState(0)
+        points: dict[str, np.ndarray] = {}
+        for factor in factors:
+            picks = [
+                factor.part(slice(i, i + 1)).values()
+                for i in generator.randint(len(factor), size=PROBE_POINTS)
+            ]
+            points |= {k: np.concatenate([pick[k] for pick in picks]) for k in factor.names}
+        return cls(points, results_at(points, job))
+
+
+def results_at(points: Mapping[str, np.ndarray], job: Job) -> list[float]:
+    results = Evaluator(job, find_devices("cpu")[0], PROBE_POINTS).exact(points)
+    kept = (results[name].reshape(PROBE_POINTS, -1)[:, -8:] for name in sorted(results))
+    return np.hstack(list(kept)).astype(float).ravel().tolist()
+
+
+def has_users_code(function: Callable[..., Any], model: Model, options: Mapping[str, Any]) -> bool:
+    parts = [function, model, *vars(model).values(), *options.values()]
+    return not is_built_in(model) or any(callable(p) and not is_built_in(p) for p in parts)

@@ -1,0 +1,149 @@
+"""Open a store as a Dataset that gives that sweep's values or an error, and never any others."""
+
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, cast
+
+import xarray as xr
+from zarr.abc.buffer import Buffer
+from zarr.buffer import cpu
+from zarr.storage import MemoryStore
+
+from qcjax.core.describe import describe
+from qcjax.core.errors import InputError
+from qcjax.core.machine import available_memory
+from qcjax.sweeps.arrays import METADATA, StoredArray, arrays_in, content_of
+from qcjax.sweeps.folder import STORE_ID, Folder
+from qcjax.sweeps.sums import read_sums, sums_files
+
+# A store's files are held in memory, still compressed, if they take no more than this.
+MOST_HELD = 2**27
+
+
+class Snapshot(Mapping[str, Buffer]):
+    """The files of the chunks that are finished now, each checked when it is read.
+
+    Zarr alone would read a lost file as missing values, and a later sweep's file as this one's.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        self.root = Folder(self.path).root
+        self.arrays = arrays_in(self.root)
+        self.config = json.loads(self.root["attributes"]["config"])
+        self.files = dict(self._finished_files())
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([METADATA, *self.files])
+
+    def __len__(self) -> int:
+        return 1 + len(self.files)
+
+    def __getitem__(self, key: str) -> Buffer:
+        if key == METADATA:
+            return cpu.Buffer.from_bytes(json.dumps(self.root).encode())
+        array, content = self.files[key], content_of(self.path / key)
+        # After the read: a store's root goes before its chunks do, so these bytes were its own.
+        self.require_same_store()
+        if content is None or not array.is_sound(content):
+            raise self.damaged(key)
+        return cpu.Buffer.from_bytes(content)
+
+    def size(self) -> int:
+        """The bytes in all the files, none of which may be lost or empty."""
+        total = 0
+        for key in self.files:
+            try:
+                size = (self.path / key).stat().st_size
+            except FileNotFoundError:
+                size = 0
+            if not size:
+                self.require_same_store()
+                raise self.damaged(key)
+            total += size
+        return total
+
+    def require_same_store(self) -> None:
+        try:
+            now = Folder(self.path).attributes
+        except InputError:
+            now = {}
+        if not is_same_store(now, self.root["attributes"]):
+            raise InputError(
+                f"{self.path} has been overwritten or removed since this result was opened, and "
+                "the result was too large to hold in memory. Give each sweep a store of its own."
+            )
+
+    def damaged(self, key: str) -> InputError:
+        return InputError(
+            f"{self.path / key} is lost or damaged. Run the same sweep again, without asking to "
+            "overwrite: it repairs the store and keeps the rest."
+        )
+
+    def _finished_files(self) -> Iterator[tuple[str, StoredArray]]:
+        complete = self.root["attributes"]["complete"]
+        for array in self.arrays.values():
+            if array.is_axis or complete:
+                for key in map(array.key, array.positions()):
+                    if array.has_checksum or not self._was_left_out(array, key):
+                        yield key, array
+        if not complete and self.config["summarise"] is None:
+            status = self.arrays["status"]
+            finished = [at for at in status.positions() if (self.path / status.key(at)).exists()]
+            for array in self.arrays.values():
+                if not array.is_axis:
+                    yield from ((array.key(position), array) for position in finished)
+
+    def _was_left_out(self, array: StoredArray, key: str) -> bool:
+        """qcjax 0.1.0 wrote no file for a chunk of an axis or summary that had only fill values."""
+        if (self.path / key).exists():
+            return False
+        if array.metadata["fill_value"] == 0:  # As some versions of xarray set it.
+            return True
+        if array.is_axis or not array.name.endswith("_mean"):
+            return False
+        if any((self.path / array.key(at)).exists() for at in array.positions()):
+            return True
+        name = array.name.removesuffix("_mean")
+        saved = map(read_sums, sums_files(self.path).values())
+        return not any(name in sums and sums[name][..., 1].any() for sums in saved)
+
+
+def is_same_store(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    """By their attributes. A store of qcjax 0.1.0 has no id, but can be told by its sweep."""
+    return all(one.get(name) == other.get(name) for name in (STORE_ID, "config", "probe"))
+
+
+def open_store(path: Path) -> xr.Dataset:
+    snapshot = Snapshot(path)
+    held = snapshot.size() <= min(MOST_HELD, available_memory() // 10)
+    store = MemoryStore(cast(Any, dict(snapshot) if held else snapshot), read_only=True)
+    try:
+        dataset = xr.open_dataset(
+            cast(Any, store), engine="zarr", cache=False, zarr_format=3, consolidated=True
+        )
+        # With no checksum to go by, these are judged by their contents.
+        for name in (name for name, array in snapshot.arrays.items() if not array.has_checksum):
+            values = dataset[name].to_numpy()
+            if name in snapshot.config["design"] and (
+                describe(values) != snapshot.config["design"][name]
+            ):
+                raise snapshot.damaged(name)
+    except InputError:
+        raise
+    except (RuntimeError, ValueError) as error:
+        raise snapshot.damaged("") from error
+    dataset.attrs.pop(STORE_ID, None)
+    dataset.encoding.pop("source", None)
+    return dataset
+
+
+def require_whole_source(dataset: xr.Dataset) -> None:
+    """If xarray itself opened this from a store, make sure that no file of the store is lost."""
+    try:
+        snapshot = Snapshot(Path(dataset.encoding["source"]))
+    except (KeyError, InputError):
+        return
+    if is_same_store(snapshot.root["attributes"], dataset.attrs):
+        snapshot.size()

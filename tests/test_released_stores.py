@@ -1,0 +1,67 @@
+"""Stores that qcjax 0.1.0 wrote open, export and resume."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from results import DAMAGE, assert_same, written
+from stores.released import HERE, SWEEPS, sweep
+
+import qcjax as qc
+from qcjax.sweeps.reading import open_store
+
+
+@pytest.fixture
+def released(tmp_path):
+    return lambda name: shutil.copytree(HERE / f"{name}.zarr", tmp_path / "s")
+
+
+@pytest.mark.parametrize("kind", SWEEPS)
+def test_a_finished_store_opens_whole(kind):
+    stored, fresh = open_store(HERE / f"{kind}_finished.zarr"), sweep(kind)
+    if "high" in fresh:  # Only the sweep can say that these were booleans.
+        fresh["high"] = fresh.high.astype(np.int8)
+    assert_same(stored, fresh)
+
+
+@pytest.mark.parametrize("state", ["finished", "unfinished"])
+@pytest.mark.parametrize("kind", SWEEPS)
+def test_a_store_resumes_and_keeps_its_chunks(released, kind, state):
+    store = released(f"{kind}_{state}")
+    before = written(store)
+    assert_same(sweep(kind, store), sweep(kind))
+    assert_same(xr.load_dataset(store, engine="zarr"), sweep(kind))
+    results = {key for key in before if key.startswith((".sums", "twice/"))}
+    assert results
+    assert all(written(store)[key] == before[key] for key in results)
+
+
+def test_an_unfinished_store_exports_with_its_gaps(tmp_path):
+    qc.export(HERE / "grid_unfinished.zarr", tmp_path / "r.csv")
+    table = pd.read_csv(tmp_path / "r.csv")
+    assert table.status.tolist() == ["OK"] * 44 + ["UNFINISHED"] * 22
+    assert table[["twice", "high", "tenths", "sign"]][44:].isna().all(axis=None)
+    assert table.sign[:44].tolist() == [-1] * 44
+
+
+@pytest.mark.parametrize("damage", ["lost", "emptied", "cut"])
+@pytest.mark.parametrize(
+    ("kind", "key"),
+    [("grid", "p/c/0"), ("draws", "p/c/1"), ("summary", "twice_mean/c/0")],
+)
+def test_damage_is_refused_and_repaired(released, tmp_path, kind, key, damage):
+    store = released(f"{kind}_finished")
+    stored_axis = {"design": {"p": open_store(store).p.values}} if kind == "grid" else {}
+    DAMAGE[damage](store / key)
+    with pytest.raises(qc.InputError, match="lost or damaged"):
+        qc.export(store, tmp_path / "r.csv")
+    assert_same(sweep(kind, store, **stored_axis), sweep(kind))
+
+
+def test_a_logarithmic_axis_from_another_processor_resumes(released):
+    store = released("grid_unfinished")
+    axis = open_store(store).p.values
+    resumed = sweep("grid", store, design={"p": np.nextafter(axis, 0)})
+    assert resumed.twice.values.tolist() == (2 * axis).tolist()
