@@ -3,26 +3,28 @@
 import numpy as np
 
 
-def assert_same(actual, expected):
-    """Equal in names, types and values, with NaN at exactly the points that are not valid."""
-    assert {*actual.variables} == {*expected.variables}
+def assert_same(actual, expected, rtol=0.0, atol=0.0):
+    """Equal in names, types and values. NaN must stand just where p is outside [0, 1].
+
+    The one exception is "nothing_mean", the mean of a variable that is always NaN.
+    """
+    assert {*actual.coords} == {*expected.coords}
+    assert {*actual.data_vars} == {*expected.data_vars}
     for name, wanted in expected.variables.items():
-        got = actual.variables[name]
+        got = actual.variables[name].compute()
+        assert got.sizes == wanted.sizes, name
         assert got.dims == wanted.dims, name
         if wanted.dtype.kind in "OTU":
             assert got.values.tolist() == wanted.values.tolist(), name
             continue
         assert got.dtype == wanted.dtype, name
         gaps = np.full(wanted.shape, name == "nothing_mean")
-        if (
-            wanted.dtype.kind == "f"
-            and name in expected.data_vars
-            and "status" in expected.data_vars
-        ):
-            gaps = (expected.variables["status"] != 0).set_dims(wanted.sizes).values
+        if wanted.dtype.kind == "f" and name in expected.data_vars and "p" in expected.coords:
+            p = expected.variables["p"]
+            gaps = ((p < 0) | (p > 1)).set_dims(wanted.sizes).values
         assert (np.isnan(got.values) == gaps).all(), name
         np.testing.assert_allclose(
-            got.values[~gaps], wanted.values[~gaps], rtol=1e-14, equal_nan=False, err_msg=name
+            got.values[~gaps], wanted.values[~gaps], rtol, atol, equal_nan=False, err_msg=name
         )
 
 

@@ -1,5 +1,6 @@
 """Several devices, and a real Dask cluster on loopback."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -11,10 +12,15 @@ import psutil
 import pytest
 import xarray as xr
 from reference import WORKER
+from results import assert_same
+from stores import released
 
 import qcjax as qc
-from qcjax.sweeps.cluster import connect
+from qcjax.core.machine import SOURCE_CHECKSUM
+from qcjax.sweeps import run
+from qcjax.sweeps.cluster import connect, rank_on_hosts
 from qcjax.sweeps.work import in_order
+from qcjax.sweeps.workers import devices_of
 
 GRID = {"p_z.start": np.linspace(0, 1, 300), "r_z.end": np.linspace(0.8, 1.6, 100)}
 
@@ -37,7 +43,7 @@ def test_every_device_runs_its_own_kernel(tmp_path):
     stored = xr.open_zarr(tmp_path / "s")
     assert int(kernels) == 4
     assert "4 devices" in stored.device
-    xr.testing.assert_equal(stored, qc.sweep(qc.classify, WORKER, GRID))
+    assert_same(stored, qc.sweep(qc.classify, WORKER, GRID))
 
 
 def test_tasks_in_flight_are_bounded():
@@ -55,6 +61,15 @@ def test_tasks_in_flight_are_bounded():
 
     assert list(in_order(Future, range(50), lambda: 4)) == list(range(50))
     assert max(most) == 4
+
+
+def test_the_workers_of_a_host_take_different_gpus_and_keep_them():
+    a, b, c, d = (f"tcp://node{n}:{port}" for n, port in [(1, 40), (2, 41), (1, 42), (1, 7)])
+    ranks = rank_on_hosts([c, b, a], {})
+    assert ranks == {a: 0, b: 0, c: 1}
+    assert rank_on_hosts([a, b, c, d], ranks) == ranks | {d: 2}
+    assert rank_on_hosts([b, c, d], ranks) == {b: 0, c: 1, d: 0}
+    assert [devices_of(rank, 2, [*"wxyz"]) for rank in range(3)] == [[*"wx"], [*"yz"], [*"wx"]]
 
 
 @pytest.fixture(scope="module")
@@ -80,12 +95,12 @@ def test_a_killed_worker_costs_nothing(client, tmp_path):
     assert 10 <= finished_before[0] < 300
     assert victim not in client.run(os.getpid).values()
     assert "Dask workers" in result.device
-    xr.testing.assert_equal(result, qc.sweep(qc.classify, WORKER, GRID))
+    assert_same(result, qc.sweep(qc.classify, WORKER, GRID))
 
 
 def test_workers_run_own_functions_in_float64(client):
     result = qc.sweep(lambda model: model.r_z.end + 1e-12, WORKER, GRID, client=client)
-    np.testing.assert_array_equal(result.value[0], GRID["r_z.end"] + 1e-12)
+    np.testing.assert_allclose(result.value[0], GRID["r_z.end"] + 1e-12, rtol=0, equal_nan=False)
 
 
 def test_the_command_line_reaches_a_scheduler(client, command, tmp_path):
@@ -93,4 +108,101 @@ def test_the_command_line_reaches_a_scheduler(client, command, tmp_path):
     code, output = command("sweep", "draws.toml", "--scheduler", client.scheduler.address)
     assert (code, "Dask workers" in output) == (0, True)
     shares = xr.open_zarr("results/draws/result.zarr").regime_share
-    np.testing.assert_allclose(shares.sum("regime"), 1)
+    np.testing.assert_allclose(shares.sum("regime"), 1, equal_nan=False)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("summarise", [None, ["p"]])
+def test_a_task_of_an_interrupted_sweep_cannot_reach_the_next(
+    client, tmp_path, monkeypatch, summarise
+):
+    begun, resume, ended = (tmp_path / name for name in ("begun", "resume", "ended"))
+    real = run.Work
+
+    def held_up(job, layout, deliver):
+        def late(chunk):
+            begun.touch()
+            while not resume.exists():
+                time.sleep(0.01)
+            try:
+                return deliver(chunk)
+            finally:
+                ended.touch()
+
+        return real(job, layout, late)
+
+    def interrupt(future):
+        wait_for(begun.exists)
+        raise KeyboardInterrupt
+
+    def sweep(r, **where):
+        model = released.MODEL.replace({"r": r})
+        return qc.sweep(lambda m: m.r * m.p, model, {"p": [0.5]}, summarise=summarise, **where)
+
+    try:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+            patch.setattr(run, "Work", held_up)
+            patch.setattr(run, "describe_cluster", lambda *_: "cpu")
+            patch.setattr("distributed.Future.result", interrupt)
+            sweep(1, store=tmp_path / "s", client=client)
+        sweep(3, store=tmp_path / "s", overwrite=True)
+    finally:
+        resume.touch()
+    wait_for(ended.exists)
+    assert_same(xr.load_dataset(tmp_path / "s", engine="zarr"), sweep(3))
+    assert_same(sweep(3, store=tmp_path / "s"), sweep(3))
+
+
+@pytest.mark.slow
+def test_a_worker_with_another_qcjax_is_refused_before_anything_is_lost(client, tmp_path):
+    def set_checksum(value):
+        importlib.import_module("qcjax.core.machine").SOURCE_CHECKSUM = value
+
+    released.sweep("grid", tmp_path / "s")
+    client.run(set_checksum, "other", workers=list(client.nthreads())[-1:])
+    try:
+        with pytest.raises(qc.InputError, match="does not run the same qcjax"):
+            released.sweep("summary", tmp_path / "s", client=client, overwrite=True)
+    finally:
+        client.run(set_checksum, SOURCE_CHECKSUM)
+    assert_same(xr.load_dataset(tmp_path / "s", engine="zarr"), released.sweep("grid"))
+
+
+@pytest.mark.slow
+def test_a_worker_with_an_old_copy_of_the_users_module_is_refused(client, tmp_path, monkeypatch):
+    def load():
+        sys.path.append(str(tmp_path))
+        importlib.import_module("own_model")
+
+    source = "def value(model):\n    return {} * model.p\n"
+    (tmp_path / "own_model.py").write_text(source.format(2))
+    client.run(load)
+    (tmp_path / "own_model.py").write_text(source.format(2.5))
+    monkeypatch.syspath_prepend(tmp_path)
+    corrected = importlib.import_module("own_model").value
+    with pytest.raises(qc.InputError, match="other results on a Dask worker"):
+        qc.sweep(corrected, released.MODEL, {"p": [0.5]}, client=client)
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_is_named_and_the_sweep_resumes(tmp_path, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    real = run.StoreSink.collect
+    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **local) as cluster,
+        Client(cluster.scheduler_address, timeout=2) as client,
+        monkeypatch.context() as patch,
+    ):
+        patch.setattr(run.StoreSink, "collect", lambda *a: cluster.close() or real(*a))
+        with pytest.raises(ConnectionError, match=r"scheduler was lost.*run it again"):
+            released.sweep("grid", tmp_path / "s", client=client, chunk_size=5)
+    assert_same(released.sweep("grid", tmp_path / "s"), released.sweep("grid"))

@@ -1,16 +1,21 @@
 """Stores that qcjax 0.1.0 wrote open, export and resume."""
 
+import functools
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
+import results
 import xarray as xr
-from results import DAMAGE, assert_same, written
+from results import DAMAGE, written
 from stores.released import HERE, SWEEPS, sweep
 
 import qcjax as qc
 from qcjax.sweeps.reading import open_store
+
+# They may have been written on another processor.
+assert_same = functools.partial(results.assert_same, rtol=1e-14)
 
 
 @pytest.fixture
@@ -33,9 +38,9 @@ def test_a_store_resumes_and_keeps_its_chunks(released, kind, state):
     before = written(store)
     assert_same(sweep(kind, store), sweep(kind))
     assert_same(xr.load_dataset(store, engine="zarr"), sweep(kind))
-    results = {key for key in before if key.startswith((".sums", "twice/"))}
-    assert results
-    assert all(written(store)[key] == before[key] for key in results)
+    kept = {key for key in before if key.startswith((".sums", "twice/"))}
+    assert kept
+    assert all(written(store)[key] == before[key] for key in kept)
 
 
 def test_an_unfinished_store_exports_with_its_gaps(tmp_path):

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from reference import WORKER
+from results import assert_same
 
 import qcjax as qc
 from qcjax.designs import Draws, Uniform
@@ -68,7 +69,7 @@ def test_store_opens_with_xarray_and_keeps_what_was_asked(tmp_path):
         chunk_size=100,
     )
     stored = xr.open_zarr(tmp_path / "s")
-    xr.testing.assert_equal(stored, qc.sweep(qc.classify, WORKER, design)[["regime", "status"]])
+    assert_same(stored, qc.sweep(qc.classify, WORKER, design)[["regime", "status"]])
     assert (stored.format_version, stored.qcjax_version, stored.complete) == (1, qc.__version__, 1)
     assert json.loads(stored.config)["model"]["p_z"] == {"kind": "linear", "start": 0.2, "end": 1}
 
@@ -76,7 +77,7 @@ def test_store_opens_with_xarray_and_keeps_what_was_asked(tmp_path):
 def test_a_store_of_format_1_opens_whole():
     stored = open_store(Path(__file__).with_name("stores") / "format_1.zarr")
     fresh = qc.sweep(qc.classify, WORKER, {name: stored[name].values for name in GRID})
-    xr.testing.assert_allclose(stored, fresh)
+    assert_same(stored, fresh, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +94,7 @@ def test_an_interrupted_sweep_shows_its_gaps_and_resumes(tmp_path, monkeypatch, 
     assert (partial.invasion.isnull() == unfinished).all()
     assert ((partial.regime == qc.Regime.UNKNOWN) == unfinished).all()
 
-    xr.testing.assert_equal(sweep(store, chunk_size=333), sweep(None))
+    assert_same(sweep(store, chunk_size=333), sweep(None))
     assert chunk_files(store).items() > done.items()
 
 
@@ -103,8 +104,10 @@ def test_an_interrupted_summary_resumes(tmp_path, monkeypatch):
         sweep(tmp_path / "s", summarise=["r_z.end"])
     assert xr.open_zarr(tmp_path / "s").regime_share.isnull().all()
     resumed, unbroken = (sweep(store, summarise=["r_z.end"]) for store in (tmp_path / "s", None))
-    np.testing.assert_array_equal(resumed.invasion_mean, unbroken.invasion_mean)
-    np.testing.assert_array_equal(resumed.regime_share, unbroken.regime_share)
+    np.testing.assert_allclose(
+        resumed.invasion_mean, unbroken.invasion_mean, rtol=0, equal_nan=False
+    )
+    np.testing.assert_allclose(resumed.regime_share, unbroken.regime_share, rtol=0, equal_nan=False)
 
 
 @pytest.mark.skipif(os.name == "nt", reason="uses POSIX signals")
@@ -130,16 +133,14 @@ def test_a_killed_command_excludes_others_and_then_resumes(tmp_path, command):
     assert chunk_files(store).items() > done.items()
     assert not list(store.rglob("*.partial"))
     resumed = xr.open_zarr(store)
-    xr.testing.assert_equal(
-        resumed, qc.sweep(qc.classify, WORKER, {k: resumed[k].values for k in GRID})
-    )
+    assert_same(resumed, qc.sweep(qc.classify, WORKER, {k: resumed[k].values for k in GRID}))
 
 
 def test_a_store_whose_making_was_cut_short_is_made_again(tmp_path):
     sweep(tmp_path / "s")
     (tmp_path / "s" / "zarr.json").unlink()
     shutil.rmtree(tmp_path / "s" / "r_z.end")
-    xr.testing.assert_equal(sweep(tmp_path / "s"), sweep(None))
+    assert_same(sweep(tmp_path / "s"), sweep(None))
 
 
 def test_a_different_sweep_is_refused_by_name_and_nothing_is_lost(tmp_path):
@@ -192,10 +193,14 @@ def test_exports_in_pieces_hold_the_same_values(tmp_path, monkeypatch):
     result = sweep(tmp_path / "s")
     for name in ("r.csv", "r.nc"):
         qc.export(tmp_path / "s", tmp_path / name)
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / "r.nc"), result)
+    assert_same(xr.load_dataset(tmp_path / "r.nc"), result)
     table = pd.read_csv(tmp_path / "r.csv")
-    np.testing.assert_allclose(table.invasion, result.invasion.values.ravel(), rtol=0, atol=1e-15)
-    np.testing.assert_allclose(table["r_z.end"], np.tile(GRID["r_z.end"], 40), rtol=1e-15)
+    np.testing.assert_allclose(
+        table.invasion, result.invasion.values.ravel(), rtol=0, atol=1e-15, equal_nan=False
+    )
+    np.testing.assert_allclose(
+        table["r_z.end"], np.tile(GRID["r_z.end"], 40), rtol=1e-15, equal_nan=False
+    )
     assert table.regime.tolist() == [qc.Regime(code).name for code in result.regime.values.flat]
     with pytest.raises(qc.InputError, match="exists"):
         qc.export(result, tmp_path / "r.csv")
@@ -205,11 +210,13 @@ def test_a_summary_exports_with_a_column_for_each_code(tmp_path):
     qc.export(sweep(tmp_path / "s", summarise=["r_z.end"]), tmp_path / "r.csv")
     table = pd.read_csv(tmp_path / "r.csv")
     assert len(table) == 30
-    np.testing.assert_allclose(table.filter(like="regime_share.").sum(axis=1), 1)
+    np.testing.assert_allclose(table.filter(like="regime_share.").sum(axis=1), 1, equal_nan=False)
 
 
 def test_a_huge_map_is_sampled_piece_by_piece(tmp_path, monkeypatch):
     monkeypatch.setattr("qcjax.plots.maps.MOST_READ", 200)
     monkeypatch.setattr("qcjax.plots.maps.MOST_CELLS", 10)
     ax = qc.plots.value_map(sweep(tmp_path / "s"), "invasion")
-    np.testing.assert_array_equal(ax.collections[0].get_array(), sweep(None).invasion[::4, ::3].T)
+    np.testing.assert_allclose(
+        ax.collections[0].get_array(), sweep(None).invasion[::4, ::3].T, rtol=0, equal_nan=False
+    )

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from reference import QUEEN, WORKER
+from results import assert_same
 from scipy.stats import qmc
 
 import qcjax as qc
 from qcjax import theory
+from qcjax.core import machine
 from qcjax.designs import CorrelatedNormal, Draws, LogUniform, Normal, Table, Uniform
 from qcjax.sweeps import kernel
 from qcjax.sweeps.factors import read_design
@@ -30,17 +31,15 @@ def test_sweep_is_labelled_and_equals_single_runs():
     assert result.attrs["device"].startswith("cpu")
     point = {"p_z.start": GRID["p_z.start"][13], "r_z.end": GRID["r_z.end"][9]}
     alone = qc.simulate(WORKER.replace(point), **RUN)
-    np.testing.assert_allclose(result.mean_p.sel(point), alone.mean_p, atol=1e-12)
+    np.testing.assert_allclose(result.mean_p.sel(point), alone.mean_p, atol=1e-12, equal_nan=False)
 
 
 def test_results_do_not_depend_on_chunk_size_or_order():
     expected = qc.sweep(qc.simulate, WORKER, GRID, **RUN)
     for chunk_size in (7, 100):
-        xr.testing.assert_equal(
-            qc.sweep(qc.simulate, WORKER, GRID, chunk_size=chunk_size, **RUN), expected
-        )
+        assert_same(qc.sweep(qc.simulate, WORKER, GRID, chunk_size=chunk_size, **RUN), expected)
     backwards = qc.sweep(qc.simulate, WORKER, {k: v[::-1] for k, v in GRID.items()}, **RUN)
-    xr.testing.assert_equal(backwards.sortby(list(GRID)), expected)
+    assert_same(backwards.sortby(list(GRID)), expected)
 
 
 def test_one_compilation_serves_other_values_and_sizes():
@@ -64,10 +63,16 @@ def test_a_sweep_over_dominance_is_right_at_both_ends():
     options = {"criterion": "invasion", "parameter": "r_z.end", "bracket": (1, 2)}
     result = qc.sweep(qc.threshold, WORKER, {"dominance": [0, 0.5, 1], "n": [1, 7]}, **options)
     np.testing.assert_allclose(
-        result.value.sel(dominance=0), theory.condition_15(result.n, 0.2), atol=1e-12
+        result.value.sel(dominance=0),
+        theory.condition_15(result.n, 0.2),
+        atol=1e-12,
+        equal_nan=False,
     )
     np.testing.assert_allclose(
-        result.value.sel(dominance=1), theory.condition_19(result.n, 0.2), atol=1e-12
+        result.value.sel(dominance=1),
+        theory.condition_19(result.n, 0.2),
+        atol=1e-12,
+        equal_nan=False,
     )
 
 
@@ -101,7 +106,7 @@ def test_draws_have_their_distributions_whatever_the_chunks(method):
     }
     draws = Draws(distributions, 20_000, seed=5, method=method)
     result = qc.sweep(qc.classify, QUEEN, draws)
-    xr.testing.assert_equal(qc.sweep(qc.classify, QUEEN, draws, chunk_size=777), result)
+    assert_same(qc.sweep(qc.classify, QUEEN, draws, chunk_size=777), result)
     assert np.corrcoef(result.r, result.r_mut)[0, 1] == pytest.approx(0.8, abs=0.01)
     assert (result.r_mut.mean(), result.r_mut.std(), result.n.median()) == pytest.approx(
         (3, 0.2, 10), rel=0.05
@@ -116,7 +121,7 @@ def test_sobol_draws_are_scipys():
     draws = Draws({"p": Uniform(0, 1), "p_mut": Uniform(0, 1)}, 1024, seed=3, method="sobol")
     expected = qmc.Sobol(2, bits=32, rng=3).random(1024)[700:900]
     np.testing.assert_allclose(
-        list(draws.part(slice(700, 900)).values().values()), expected.T, atol=2e-10
+        list(draws.part(slice(700, 900)).values().values()), expected.T, atol=2e-10, equal_nan=False
     )
 
 
@@ -126,9 +131,11 @@ def test_summaries_equal_those_of_the_points():
     summary = qc.sweep(qc.classify, WORKER, design, summarise=["n"], chunk_size=500)
     for regime in qc.Regime:
         np.testing.assert_allclose(
-            summary.regime_share.sel(regime=regime.name), (points.regime == regime).mean("draw")
+            summary.regime_share.sel(regime=regime.name),
+            (points.regime == regime).mean("draw"),
+            equal_nan=False,
         )
-    np.testing.assert_allclose(summary.invasion_mean, points.invasion.mean("draw"))
+    np.testing.assert_allclose(summary.invasion_mean, points.invasion.mean("draw"), equal_nan=False)
 
 
 def test_float32_regimes_are_those_of_float64():
@@ -138,8 +145,8 @@ def test_float32_regimes_are_those_of_float64():
         qc.sweep(qc.classify, WORKER, design, precision=p) for p in ("float32", "float64")
     )
     assert single.invasion.dtype == np.float32
-    np.testing.assert_array_equal(single.regime, double.regime)
-    np.testing.assert_allclose(single.stability, double.stability, atol=1e-5)
+    np.testing.assert_allclose(single.regime, double.regime, rtol=0, equal_nan=False)
+    np.testing.assert_allclose(single.stability, double.stability, atol=1e-5, equal_nan=False)
 
 
 @pytest.mark.slow
@@ -147,7 +154,10 @@ def test_float32_trajectories_are_close_and_long_ones_are_redone():
     for horizon, error in ((200, 1e-4), (1e5, 1e-6)):
         run = functools.partial(qc.sweep, qc.simulate, WORKER, GRID, times=[20, horizon], start=0.1)
         np.testing.assert_allclose(
-            run(precision="float32").allele_frequency, run().allele_frequency, atol=error
+            run(precision="float32").allele_frequency,
+            run().allele_frequency,
+            atol=error,
+            equal_nan=False,
         )
 
 
@@ -160,7 +170,7 @@ def test_launches_shrink_when_memory_runs_out(monkeypatch):
         return real(structure, shapes, launch, device, x64)
 
     monkeypatch.setattr(kernel, "compile_kernel", scarce)
-    xr.testing.assert_allclose(qc.sweep(qc.classify, WORKER, GRID), expected)
+    assert_same(qc.sweep(qc.classify, WORKER, GRID), expected, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -212,3 +222,43 @@ def test_mistakes_are_named(design, options, message):
 def test_asking_for_a_missing_gpu_says_how_to_get_one():
     with pytest.raises(qc.InputError, match=r"\[cuda\]"):
         qc.sweep(qc.classify, WORKER, GRID, device="gpu")
+
+
+def test_a_sweep_runs_while_compiling_is_turned_off(tmp_path):
+    jax.config.update("jax_disable_jit", True)
+    try:
+        result = qc.sweep(lambda model: 3 * model.p, QUEEN, {"p": [0.25]}, store=tmp_path / "s")
+        assert jax.config.jax_disable_jit
+    finally:
+        jax.config.update("jax_disable_jit", False)
+    assert result.value.values.tolist() == [0.75]
+
+
+@pytest.mark.parametrize(
+    ("own", "files"),
+    [
+        (
+            "0::/job/step",
+            {
+                "job/step/memory.max": "max",
+                "job/step/memory.current": "1",
+                "job/memory.max": "9000000",
+                "job/memory.current": "8000000",
+                "job/memory.stat": "anon 6000000\ninactive_file 1500000\nactive_file 500000",
+            },
+        ),
+        (
+            "5:cpu,cpuacct:/\n4:memory:/seen/only/by/the/host",
+            {"memory/memory.limit_in_bytes": "4000000", "memory/memory.usage_in_bytes": "1000000"},
+        ),
+    ],
+    ids=["cgroup v2", "cgroup v1"],
+)
+def test_the_memory_check_heeds_a_containers_limit(tmp_path, monkeypatch, own, files):
+    for name, text in (files | {"own": own}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(machine, "OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(machine, "GROUPS", tmp_path)
+    with pytest.raises(qc.InputError, match="needs 9 MB of memory, but 3 MB is available"):
+        qc.sweep(lambda model: model.p, QUEEN, {"p": np.linspace(0, 1, 10**6)})
