@@ -1,6 +1,17 @@
-"""Comparing sweeps' results, and spoiling their stores."""
+"""Helpers for the tests of sweeps: comparing results, and spoiling stores."""
 
 import numpy as np
+
+# For a Dask cluster whose one worker is a thread of this process, on loopback only.
+THREAD_CLUSTER = {
+    "n_workers": 1,
+    "threads_per_worker": 1,
+    "processes": False,
+    "protocol": "tcp",
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 
 
 def assert_same(actual, expected, rtol=0.0, atol=0.0):

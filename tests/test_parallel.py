@@ -12,7 +12,7 @@ import psutil
 import pytest
 import xarray as xr
 from reference import WORKER
-from results import assert_same
+from results import THREAD_CLUSTER, assert_same
 from stores import released
 
 import qcjax as qc
@@ -196,9 +196,8 @@ def test_a_lost_scheduler_is_named_and_the_sweep_resumes(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 
     real = run.StoreSink.collect
-    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
     with (
-        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **local) as cluster,
+        LocalCluster(**THREAD_CLUSTER) as cluster,
         Client(cluster.scheduler_address, timeout=2) as client,
         monkeypatch.context() as patch,
     ):

@@ -93,6 +93,10 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         ) from None
 
     with contextlib.ExitStack() as stack:
+        # A client that has lost its scheduler logs a traceback as it closes. We say it in words.
+        log = logging.getLogger("distributed.client")
+        stack.callback(log.setLevel, log.level)
+        log.setLevel(logging.CRITICAL)
         if scheduler is None:
             share_gpu_memory()
             # JAX runs threads, which a forked process would inherit in a broken state.
