@@ -62,7 +62,9 @@ def test_a_missing_integer_is_missing_along_every_axis_and_in_float32(exported):
         return {"count": jnp.array(2**24 + 1), "pair": jnp.arange(2)}
 
     design = qc.designs.Draws({"p": qc.designs.Uniform(0, 2)}, 6)
-    table = exported(qc.sweep(counted, MODEL, design, precision="float32"))
+    result = qc.sweep(counted, MODEL, design, precision="float32")
+    assert {*result["count"][result.p > 1].values} == {np.iinfo(np.int32).min}
+    table = exported(result)
     invalid = table.p > 1
     assert 0 < invalid.sum() < len(table)
     assert table["count"].isna().tolist() == table.pair.isna().tolist() == invalid.tolist()

@@ -36,7 +36,11 @@ class Probe(NamedTuple):
 
 
 def results_at(points: Mapping[str, np.ndarray], job: Job) -> list[float]:
-    results = Evaluator(job, find_devices("cpu")[0], PROBE_POINTS).exact(points)
+    try:
+        device = find_devices("cpu")[0]
+    except RuntimeError:  # JAX has been told to use only the GPU.
+        device = find_devices("auto")[0]
+    results = Evaluator(job, device, PROBE_POINTS).exact(points)
     kept = (results[name].reshape(PROBE_POINTS, -1)[:, -8:] for name in sorted(results))
     return np.hstack(list(kept)).astype(float).ravel().tolist()
 
