@@ -111,6 +111,20 @@ def test_the_command_line_reaches_a_scheduler(client, command, tmp_path):
     np.testing.assert_allclose(shares.sum("regime"), 1, equal_nan=False)
 
 
+@pytest.mark.slow
+def test_real_workers_of_one_host_choose_by_different_ranks(client):
+    def record_ranks(dask_worker):
+        module = importlib.import_module("qcjax.sweeps.workers")
+        real, dask_worker.ranks = module.devices_of, set()
+        module.devices_of = lambda rank, *rest: dask_worker.ranks.add(rank) or real(rank, *rest)
+
+    client.wait_for_workers(2)
+    client.run(record_ranks)
+    qc.sweep(lambda model: model.p, released.MODEL, {"p": [0.5] * 12}, client=client, chunk_size=1)
+    used = client.run(lambda dask_worker: sorted(dask_worker.ranks))
+    assert sorted(used.values()) == [[0], [1]]
+
+
 def wait_for(condition):
     deadline = time.monotonic() + 120
     while not condition():
