@@ -3,6 +3,7 @@ from .analysis.regimes import Fate as Fate
 from .analysis.regimes import Regime as Regime
 from .analysis.regimes import classify as classify
 from .core.errors import InputError as InputError
+from .core.parameters import parameter as parameter
 from .core.status import Status as Status
 from .models.alleles import QueenControl as QueenControl
 from .models.alleles import WorkerPolicing as WorkerPolicing

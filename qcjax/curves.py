@@ -3,19 +3,25 @@
 import abc
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from qcjax.core import checks
 from qcjax.core.checks import Number, Rule
-from qcjax.core.describe import is_built_in
 from qcjax.core.errors import InputError
-from qcjax.core.parameters import constructor_call, named_leaves, parameter_fields
+from qcjax.core.parameters import (
+    constructor_call,
+    declarations,
+    named_leaves,
+    parameter,
+    parameter_fields,
+)
 
 __all__ = ["Bernstein", "Curve", "Linear", "Points", "Power"]
 
@@ -27,6 +33,7 @@ class Curve(eqx.Module):
 
     Annotate each parameter as a field, and write `__call__` with `jax.numpy` so that it works on
     arrays of z. The fields get dotted names, such as `r_z.gain`, and can be swept and fitted.
+    `qcjax.parameter` gives one a range.
 
         class Hump(Curve):
             gain: float
@@ -40,7 +47,9 @@ class Curve(eqx.Module):
             object.__setattr__(self, name, self._convert(name, getattr(self, name)))
 
     def __check_init__(self) -> None:
-        checks.enforce(self._rules(f"{type(self).__name__}."))
+        prefix, values = f"{type(self).__name__}.", named_leaves(self)
+        checks.enforce(own.rule(prefix + k, values[k]) for k, own in declarations(self).items())
+        checks.enforce(self._rules(prefix))
 
     @abc.abstractmethod
     def __call__(self, z: Number) -> Number:
@@ -56,23 +65,19 @@ class Curve(eqx.Module):
         return tuple(array) if array.ndim else array[()]
 
     def _rules(self, prefix: str) -> Iterator[Rule]:
-        """What the parameters must satisfy, whatever the curve is used for."""
-        for name, value in named_leaves(self).items():
-            yield checks.finite(prefix + name, value)
+        """What the parameters must satisfy together, besides their own ranges."""
+        yield from ()
 
     @property
     def _has_built_in_shape(self) -> bool:
-        """False for a subclass with a formula of its own, of which nothing may be assumed."""
-        return is_built_in(type(self).__call__)
+        """Whether it surely stays between its heights. A subclass's own formula need not."""
+        return type(self).__call__ in (shape.__call__ for shape in _SHAPES)
 
-    def _heights(self, name: str) -> dict[str, Number]:
-        """For a built-in shape, the parameters between which it stays, from z = 0 to z = 1."""
-        raise NotImplementedError
+    @property
+    def _heights_are_values(self) -> bool:
+        return self._has_built_in_shape or not isinstance(self, _SHAPES)
 
-    def _extremes(self, name: str) -> dict[str, Number]:
-        """Named values between which the curve stays, the last of them its value at z = 1."""
-        if self._has_built_in_shape:
-            return self._heights(name)
+    def _sampled(self, name: str) -> Float[Array | np.ndarray, " z"]:
         try:
             with jax.ensure_compile_time_eval():
                 values = jnp.broadcast_to(self(jnp.asarray(_SAMPLED_Z)), _SAMPLED_Z.shape)
@@ -81,16 +86,14 @@ class Curve(eqx.Module):
                 f"{name} must work on a JAX array of z: use jax.numpy and jnp.where in place of "
                 f"NumPy, math and if. It failed with: {str(error).splitlines()[0]}"
             ) from error
-        if not checks.is_traced(values):
-            values = np.asarray(values)  # type: ignore[assignment]
-        return {f"{name} at some z": values, f"{name} at z = 1": values[-1]}
+        return values if checks.is_traced(values) else np.asarray(values)
 
 
 class _BetweenEnds(Curve):
     """A curve that goes from `start` at z = 0 to `end` at z = 1 without overshooting."""
 
-    start: Number
-    end: Number
+    start: Number = parameter("height", at=0)
+    end: Number = parameter("height", at=1)
 
     def _convert(self, name: str, value: Any) -> Any:
         return checks.as_number(f"{type(self).__name__}.{name}", value)
@@ -98,9 +101,6 @@ class _BetweenEnds(Curve):
     def _blend(self, weight: Number) -> Number:
         # Unlike start + (end - start) * weight, this is exact at both ends.
         return self.start * (1 - weight) + self.end * weight
-
-    def _heights(self, name: str) -> dict[str, Number]:
-        return {f"{name}.start": self.start, f"{name}.end": self.end}
 
 
 class Linear(_BetweenEnds):
@@ -117,17 +117,13 @@ class Power(_BetweenEnds):
     the last few. Below 1 the slope in z is infinite at z = 0; derivatives take it to be 0 there.
     """
 
-    exponent: Number
+    exponent: Number = parameter("exponent")
 
     def __call__(self, z: Number) -> Number:
         z = _as_z(z)
         inside = z > 0
         power = jnp.where(inside, z, 1.0) ** self.exponent
         return self._blend(jnp.where(inside, power, jnp.where(self.exponent == 1, z, 0.0)))
-
-    def _rules(self, prefix: str) -> Iterator[Rule]:
-        yield from super()._rules(prefix)
-        yield checks.positive(f"{prefix}exponent", self.exponent)
 
 
 class _FromLists(Curve):
@@ -140,14 +136,8 @@ class _FromLists(Curve):
 class Points(_FromLists):
     """Straight lines through the points (z[i], values[i]). z must rise from 0 to 1."""
 
-    z: Any
-    values: Any
-
-    def __check_init__(self) -> None:
-        if len(self.z) != len(self.values):
-            raise InputError(
-                f"Points has {len(self.z)} entries in z, but {len(self.values)} in values"
-            )
+    z: Any = parameter("share")
+    values: Any = parameter("height")
 
     def __call__(self, z: Number) -> Number:
         z = _as_z(z)
@@ -159,15 +149,15 @@ class Points(_FromLists):
         return value
 
     def _rules(self, prefix: str) -> Iterator[Rule]:
-        yield from super()._rules(prefix)
+        if len(self.z) != len(self.values):
+            raise InputError(
+                f"Points has {len(self.z)} entries in z, but {len(self.values)} in values"
+            )
         last = len(self.z) - 1
         yield Rule(f"{prefix}z.0", self.z[0], self.z[0] == 0, "0: the points start at z = 0")
         for i, (left, right) in enumerate(itertools.pairwise(self.z), start=1):
             yield Rule(f"{prefix}z.{i}", right, right > left, "above the z before it")
         yield Rule(f"{prefix}z.{last}", self.z[-1], self.z[-1] == 1, "1: the points end at z = 1")
-
-    def _heights(self, name: str) -> dict[str, Number]:
-        return {f"{name}.values.{i}": value for i, value in enumerate(self.values)}
 
 
 class Bernstein(_FromLists):
@@ -177,7 +167,7 @@ class Bernstein(_FromLists):
     which makes it the flexible choice for fitting. Each coefficient must itself be a valid p or r.
     """
 
-    coefficients: Any
+    coefficients: Any = parameter("height")
 
     def __call__(self, z: Number) -> Number:
         z = _as_z(z)
@@ -187,8 +177,35 @@ class Bernstein(_FromLists):
             for k, coefficient in enumerate(self.coefficients)
         )
 
-    def _heights(self, name: str) -> dict[str, Number]:
-        return {f"{name}.coefficients.{i}": value for i, value in enumerate(self.coefficients)}
+
+_SHAPES = (Linear, Power, Points, Bernstein)
+
+
+class Formula(Curve):
+    """A plain function of z, which has no parameters."""
+
+    function: Callable[[Number], Number] = eqx.field(static=True)
+
+    def __call__(self, z: Number) -> Number:
+        return self.function(_as_z(z)) + 0 * _as_z(z)
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", "a function")
+
+
+def as_curve(name: str, value: Any) -> Curve:
+    """A number is a level line, and a function a curve with no parameters."""
+    if isinstance(value, Curve):
+        return value
+    if callable(value) and not isinstance(value, type):
+        return Formula(value)
+    try:
+        return Linear(*[checks.as_number(name, value)] * 2)
+    except InputError:
+        raise InputError(
+            f"{name} must be a curve, such as qcjax.curves.Linear(start, end), a function of z or "
+            f"a finite number, but is {value!r}"
+        ) from None
 
 
 def _as_z(z: Any) -> Number:

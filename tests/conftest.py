@@ -52,6 +52,20 @@ def command(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.fixture
+def compilations():
+    """The names of the programs that are compiled, or read from the cache, during a test."""
+    names = []
+
+    def listener(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listener)
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

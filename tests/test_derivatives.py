@@ -85,6 +85,7 @@ def test_second_derivative():
 
     expected = float(frequency(0.9002) - 2 * frequency(0.9) + frequency(0.8998)) / 2e-4**2
     assert jax.hessian(frequency)(0.9) == pytest.approx(expected, rel=1e-4)
+    assert jax.grad(jax.grad(frequency))(0.9) == pytest.approx(expected, rel=1e-4)
 
 
 UNDEFINED = {

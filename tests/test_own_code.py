@@ -27,19 +27,6 @@ class Rising(Curve):
         return 1 + (SETTINGS["level"] - 1) * z
 
 
-@pytest.fixture
-def compilations():
-    names = []
-
-    def listener(event, seconds, **details):
-        if event.endswith("backend_compile_duration"):
-            names.append(details["fun_name"])
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listener)
-
-
 @pytest.mark.parametrize("criterion", [above_level, above_table])
 def test_a_criterion_sees_a_changed_variable(criterion, monkeypatch, compilations):
     for level in (1.2, 1.7):
@@ -63,6 +50,16 @@ def test_a_criterion_sees_a_changed_variable(criterion, monkeypatch, compilation
     compilations.clear()
     qc.threshold(WORKER.replace({"p_z.start": 0.4}), criterion, "r_z.end", (1, 3))
     qc.sweep(criterion, WORKER, {"r_z.end": [3]})
+    assert compilations == []
+
+
+def test_a_sweep_of_an_unchanged_gradient_compiles_once(compilations):
+    def slope(model):
+        return jax.grad(lambda p: qc.simulate(model.replace({"p": p}), [3]).mean_p[0])(model.p)
+
+    first = qc.sweep(slope, QUEEN, {"p": [0.2]})
+    compilations.clear()
+    assert qc.sweep(slope, QUEEN, {"p": [0.2, 0.3]}).value[0] == first.value[0]
     assert compilations == []
 
 

@@ -5,26 +5,17 @@ import jax
 import numpy as np
 import pytest
 import supplement
-from reference import CASES, QUEEN, WORKER, model_of, with_traced_n
+from reference import CASES, QUEEN, WORKER, model_of
 from scipy.integrate import solve_ivp
 
 import qcjax as qc
-from qcjax.core.fusion import fuse
-from qcjax.dynamics.start import initial_state
-from qcjax.dynamics.stepping import SOLVER, TERM
-from qcjax.dynamics.system import BroodSystem
-
-simulate_any_n = with_traced_n(qc.simulate)
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_reference_trajectories(case):
     model, expected = model_of(case), case["trajectory"]
     times = np.array(expected["times"], float)
-    if case["name"].startswith("random"):
-        run = simulate_any_n(model, times, expected["start"])
-    else:
-        run = qc.simulate(model, times, expected["start"], expected["clock"])
+    run = qc.simulate(model, times, expected["start"], expected["clock"])
     np.testing.assert_allclose(
         run.allele_frequency, expected["allele_frequency"], rtol=0, atol=1e-7, equal_nan=False
     )
@@ -58,31 +49,6 @@ def test_colonies_with_fractional_n_follow_the_vector_field_under_diffrax():
     np.testing.assert_allclose(run.colonies[1], solution.ys[0], atol=1e-7, equal_nan=False)
     singly_mated = np.array([name.endswith("of 1") for name in run.colony_types])
     assert run.colonies[1, singly_mated].sum() == pytest.approx(1 / 3)  # Harmonic mean 1.5.
-
-
-def test_solver_has_order_five_within_diffeqsolve():
-    system = BroodSystem.of(QUEEN.replace({"r_mut": 3}), "paper", colonies=False)
-    system, first = system.narrowed(jax.tree.map(np.float64, initial_state(QUEEN, system, 0.2)))
-
-    @jax.jit
-    def solve(step):
-        with jax.numpy_dtype_promotion("standard"):
-            return diffrax.diffeqsolve(TERM, SOLVER, 0.0, 1.0, step, first, system).ys.mean_p[0]
-
-    ends = [float(solve(1 / steps)) for steps in (16, 32, 512)]
-    assert np.log2(abs((ends[0] - ends[2]) / (ends[1] - ends[2]))) == pytest.approx(5, abs=0.5)
-
-
-def test_fused_code_is_the_plain_code_across_many_kernels():
-    def long_sum(values, vector):
-        for i in range(12):
-            values = [a * 0.5 + b * b for a, b in zip(values, values[1:] + values[:1], strict=True)]
-            values[0] = jax.numpy.where(values[1] > 0.01, (vector * values[0]).sum(), values[i])
-        return values
-
-    values, vector = list(np.linspace(0, 0.4, 130)), np.array([0.2, 0.3])
-    fused = jax.jit(lambda *args: fuse(long_sum, *args))(values, vector)
-    np.testing.assert_allclose(fused, long_sum(values, vector), rtol=1e-12, equal_nan=False)
 
 
 def test_pure_states_stay_put_and_frequencies_stay_in_range():

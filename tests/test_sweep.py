@@ -46,7 +46,14 @@ def test_one_compilation_serves_other_values_and_sizes():
     qc.sweep(qc.simulate, WORKER, GRID, **RUN)
     compiled = kernel.compile_kernel.cache_info().misses
     other = {name: values[:5] for name, values in GRID.items()}
-    qc.sweep(qc.simulate, WORKER.replace({"r_z.start": 2}), other, times=[1, 2], start=0.3)
+    qc.sweep(
+        qc.simulate,
+        WORKER.replace({"r_z.start": 2}),
+        other,
+        times=[1, 2],
+        start=0.3,
+        fast_kernels=True,
+    )
     assert kernel.compile_kernel.cache_info().misses == compiled
 
 
@@ -164,10 +171,10 @@ def test_float32_trajectories_are_close_and_long_ones_are_redone():
 def test_launches_shrink_when_memory_runs_out(monkeypatch):
     expected, real = qc.sweep(qc.classify, WORKER, GRID), kernel.compile_kernel
 
-    def scarce(structure, shapes, launch, device, x64):
+    def scarce(structure, code, shapes, launch, device, x64):
         if launch.lanes > 600:
             return lambda *_: jax.block_until_ready(jnp.sort(jnp.zeros(10**14)))
-        return real(structure, shapes, launch, device, x64)
+        return real(structure, code, shapes, launch, device, x64)
 
     monkeypatch.setattr(kernel, "compile_kernel", scarce)
     assert_same(qc.sweep(qc.classify, WORKER, GRID), expected, rtol=1e-9, atol=1e-12)

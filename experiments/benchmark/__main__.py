@@ -14,6 +14,7 @@ from pathlib import Path
 
 import analysis
 import dynamics
+import first_answers
 import kernels
 import others
 import psutil
@@ -28,6 +29,7 @@ WORKLOADS = {
     "E": dynamics.gradients,
     "F": kernels.cost_by_mates,
     "G": others.second_run,
+    "first": first_answers.first_answers,
     "kernels": kernels.per_step,
     "bootstrap": others.bootstrap,
 }

@@ -13,9 +13,10 @@ from dynamics import GRID, MODEL, P0, R1, SHORT
 from timing import timed, verdict
 
 import qcjax as qc
-from qcjax.core.fusion import fuse
-from qcjax.dynamics import stepping
-from qcjax.dynamics.trajectory import begin_integration
+from qcjax.dynamics.engine import Run
+from qcjax.dynamics.methods import Method
+from qcjax.kernels import stepping, system
+from qcjax.kernels.fusion import fuse
 
 LANES = 64
 STOPS = np.linspace(0.01, 1, 100)
@@ -63,10 +64,11 @@ def per_step() -> dict[str, Any]:
 
     def ours(p0: Any, r1: Any) -> Any:
         model = MODEL.replace(dict(zip(GRID, (p0, r1), strict=True)))
-        control, stops, progress = begin_integration(
-            model, jnp.array([SHORT[1]]), SHORT[0], 8e-7, 1e4, "generations", False
+        run = Run(jnp.array([SHORT[1]]), jnp.array(2e-6), True, 10_000, Method())
+        control, progress = stepping.starting_point(
+            *system.begin(model, SHORT[0], "generations", False), run
         )
-        return control, jax.tree.map(lambda leaf: leaf[0], stops), progress
+        return control, stepping.Stop(jnp.array(1.0), run.times[0]), progress
 
     def plain_step(p0: Any, r1: Any, y: Any, h: Any, state: Any) -> Any:
         return diffrax.Tsit5().step(

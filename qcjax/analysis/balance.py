@@ -19,11 +19,13 @@ from qcjax.analysis.margins import (
 )
 from qcjax.core.algebra import dot
 from qcjax.core.checks import Number
-from qcjax.models.base import Genotypes, Model, compiled, is_valid
+from qcjax.models.base import Genotypes, Model, is_valid
 from qcjax.models.brood import Colony, colony
 from qcjax.models.mating import binomial
-from qcjax.models.table import tabulate
+from qcjax.models.sizing import compiled
+from qcjax.models.table import Table, tabulate
 
+# The iteration converges quadratically from its first guess, so these reach full precision.
 PERRON_ITERATIONS = 6
 
 
@@ -50,11 +52,12 @@ class RestingState(NamedTuple):
 class Balance(NamedTuple):
     """A model's tables, as seen from the resident's side and then from the mutant's."""
 
-    tables: tuple[jax.Array, jax.Array]
+    tables: tuple[Table, Table]
     residents: tuple[Colony, Colony]
     valid: jax.Array
 
-    def pressure(self, log_odds: Number) -> Margin:
+    @jax.jit
+    def selection(self, log_odds: Number) -> Margin:
         """How fast the drones' log-odds would rise, times the mean efficiency."""
         resident, rare, gynes, means = self._rest(log_odds)
         value = mutant_value(resident, gynes.Aa / 2 + gynes.aa, rare)
@@ -72,14 +75,15 @@ class Balance(NamedTuple):
             means.AA + means.Aa + means.aa,
         )
 
-    def pressure_and_slope(self, log_odds: Number) -> tuple[Margin, Number]:
-        margin, slope = jax.jvp(self.pressure, (log_odds,), (jnp.ones_like(log_odds),))
+    @jax.jit
+    def selection_and_slope(self, log_odds: Number) -> tuple[Margin, Number]:
+        margin, slope = jax.jvp(self.selection, (log_odds,), (jnp.ones_like(log_odds),))
         return margin, slope.value
 
     def is_stable(self, log_odds: Number) -> jax.Array:
         """Whether an equilibrium is stable in the full system, by the Routh–Hurwitz criterion.
 
-        All but three eigenvalues are −1. The determinant of the rest has the sign of the pressure's
+        All but three eigenvalues are −1. The determinant of the rest has the sign of selection's
         slope, which stays accurate next to a pure state where the determinant itself does not.
         """
         rest = self._rest(log_odds)
@@ -95,9 +99,10 @@ class Balance(NamedTuple):
         trace = jnp.trace(decay)
         minors = (trace**2 - jnp.sum(decay * decay.T)) / 2
         determinant = decay[0] @ jnp.cross(decay[1], decay[2])
-        _, slope = self.pressure_and_slope(log_odds)
+        _, slope = self.selection_and_slope(log_odds)
         return (slope < 0) & (trace > 0) & (trace * minors > determinant)
 
+    @jax.jit  # Traced once, and not at each of its many uses.
     def _rest(self, log_odds: Number) -> "_Rest":
         swapped = log_odds > 0
         rare = jax.nn.sigmoid(jnp.where(swapped, -log_odds, log_odds))

@@ -18,7 +18,8 @@ from qcjax.core import checks
 from qcjax.core.checks import Number
 from qcjax.core.errors import InputError
 from qcjax.core.status import Status
-from qcjax.models.base import Model, require_model, sized
+from qcjax.models.base import Model, require_model
+from qcjax.models.sizing import sized
 
 # Folds and branches are followed until a drone's share is this close to 0 or 1.
 EDGE_SHARE = 1e-4
@@ -127,7 +128,7 @@ def branches(model: Model, parameter: str, bracket: Any, resolution: int = 64) -
     line = _Box(model, {parameter: bracket})
 
     def equation(point: jax.Array) -> Margin:
-        return jax.tree.map(jnp.atleast_1d, line.pressure(point))
+        return jax.tree.map(jnp.atleast_1d, line.selection(point))
 
     @jax.jit
     def describe(point: jax.Array) -> tuple[Number, Number]:
@@ -164,16 +165,16 @@ class _Box:
 
         return Equations(equations, 2)
 
-    def pressure(self, point: jax.Array) -> Margin:
-        """The pressure, less the factor by which it vanishes next to a second-order pure state."""
+    def selection(self, point: jax.Array) -> Margin:
+        """Selection, less the factor by which it vanishes next to a second-order pure state."""
         model, log_odds = self.model_at(point), _log_odds(point[-1])
         factor = jnp.where(model.dominance == 0, jax.nn.sigmoid(log_odds), 1.0)
         factor *= jnp.where(model.dominance == 1, jax.nn.sigmoid(-log_odds), 1.0)
-        return jax.tree.map(lambda value: value / factor, balance_of(model).pressure(log_odds))
+        return jax.tree.map(lambda value: value / factor, balance_of(model).selection(log_odds))
 
     def fold(self) -> Equations:
         def equations(point: jax.Array) -> Margin:
-            margin, slope = jax.jvp(self.pressure, (point,), (jnp.array([0.0, 0.0, 1.0]),))
+            margin, slope = jax.jvp(self.selection, (point,), (jnp.array([0.0, 0.0, 1.0]),))
             return _stack([margin, Margin(slope.value, margin.rounding)])
 
         return Equations(equations, 3)

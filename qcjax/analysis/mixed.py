@@ -5,17 +5,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int8
 
 from qcjax.analysis.balance import Balance, balance_of
 from qcjax.analysis.roots import Bracket, refine, sign_changes
 from qcjax.core.checks import Number
+from qcjax.core.compiling import call
+from qcjax.core.effort import Effort, declare
 from qcjax.core.result import Result, first_status, variable
 from qcjax.core.status import Status
 from qcjax.core.undefined import with_undefined_slopes
 from qcjax.models.base import Model, require_model
 
-ROOM = 8
-HIDDEN_PAIRS = 2
+# The most equilibria in a result, and the most dips that are searched for a pair within one cell.
+ROOM, HIDDEN_PAIRS = 8, 2
 
 # Log-odds of the drones' share: steps of 0.03 in the share at the middle, out to 7e-13 at the ends.
 GRID = 28 * np.sinh(np.linspace(-3, 3, 129)) / np.sinh(3)
@@ -33,16 +36,16 @@ class Equilibria(Result):
         status: A `Status` code. NEUTRAL means that every frequency is an equilibrium.
     """
 
-    allele_frequency: jax.Array = variable("equilibrium")
-    mean_p: jax.Array = variable("equilibrium")
-    mean_r: jax.Array = variable("equilibrium")
-    stable: jax.Array = variable("equilibrium")
-    count: jax.Array = variable()
-    status: jax.Array = variable(codes=Status)
+    allele_frequency: Float[Array, " equilibrium"] = variable("equilibrium")
+    mean_p: Float[Array, " equilibrium"] = variable("equilibrium")
+    mean_r: Float[Array, " equilibrium"] = variable("equilibrium")
+    stable: Bool[Array, " equilibrium"] = variable("equilibrium")
+    count: Int8[Array, ""] = variable()
+    status: Int8[Array, ""] = variable(codes=Status)
 
 
 class Roots(NamedTuple):
-    """The equilibria as log-odds, padded with 0, and the sign of the pressure below them all."""
+    """The equilibria as log-odds, padded with 0, and the sign of selection below them all."""
 
     log_odds: jax.Array
     found: jax.Array
@@ -60,11 +63,11 @@ def equilibria(model: Model) -> Equilibria:
         An `Equilibria`.
     """
     require_model(model)
-    return with_undefined_slopes(_equilibria(balance_of(model)), model)
+    declare(Effort.SUMS_OVER_MATES)
+    return with_undefined_slopes(call(_equilibria, balance_of(model)), model)
 
 
-# Compiled apart from the model's tables, so that all models with the same n share it.
-@jax.jit
+# Compiled apart from the model's tables, so that all models of one size share it.
 def _equilibria(balance: Balance) -> Equilibria:
     roots = find_roots(balance)
     states = jax.vmap(balance.state)(roots.log_odds)
@@ -82,9 +85,9 @@ def find_roots(balance: Balance) -> Roots:
     fixed = jax.lax.stop_gradient(balance)
     xs, values = _sample(fixed)
     brackets, count = sign_changes(xs, values, ROOM)
-    roots, statuses = jax.vmap(lambda b: refine(lambda x: fixed.pressure(x).value, b))(brackets)
+    roots, statuses = jax.vmap(lambda b: refine(lambda x: fixed.selection(x).value, b))(brackets)
     found = jnp.arange(ROOM) < count
-    # The pressure is continuous, so a JUMP only means that rounding set a floor to its size.
+    # Selection is continuous, so a JUMP only means that rounding set a floor to its size.
     failed = found & (statuses != Status.OK.value) & (statuses != Status.JUMP.value)
     status = first_status(
         (~balance.valid, Status.INVALID_INPUT),
@@ -97,7 +100,7 @@ def find_roots(balance: Balance) -> Roots:
 
     def differentiable(root: Number, is_root: Number) -> Number:
         return jax.lax.custom_root(
-            lambda x: jnp.where(is_root, balance.pressure(x).value, x),
+            lambda x: jnp.where(is_root, balance.selection(x).value, x),
             jnp.where(is_root, root, 0.0),
             lambda _, guess: guess,
             lambda linear, change: change / linear(jnp.ones_like(change)),
@@ -108,9 +111,9 @@ def find_roots(balance: Balance) -> Roots:
 
 
 def _sample(balance: Balance) -> tuple[jax.Array, jax.Array]:
-    """The pressure on the grid, and at each turning point that could hide two roots in a cell."""
+    """Selection on the grid, and at each turning point that could hide two roots in a cell."""
     grid = jnp.asarray(GRID)
-    margins, slopes = jax.vmap(balance.pressure_and_slope)(grid)
+    margins, slopes = jax.vmap(balance.selection_and_slope)(grid)
     values = margins.resolved()
 
     side = jnp.sign(values[:-1] + values[1:])
@@ -121,9 +124,9 @@ def _sample(balance: Balance) -> tuple[jax.Array, jax.Array]:
     low = jnp.where(closeness > 0.25, grid[cells], jnp.nan)
 
     def turning_point(bracket: Bracket) -> Number:
-        x, _ = refine(lambda x: balance.pressure_and_slope(x)[1], bracket, newton=False)
+        x, _ = refine(lambda x: balance.selection_and_slope(x)[1], bracket, newton=False)
         return jnp.where(jnp.isnan(x), grid[0], x)
 
     turns = jax.vmap(turning_point)(Bracket(low, grid[cells + 1], slopes[cells], slopes[cells + 1]))
-    at_turns = jax.vmap(balance.pressure)(turns).resolved()
+    at_turns = jax.vmap(balance.selection)(turns).resolved()
     return jax.lax.sort_key_val(jnp.concatenate([grid, turns]), jnp.concatenate([values, at_turns]))

@@ -9,23 +9,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int8
 
 from qcjax.analysis.balance import RestingState, balance_of
 from qcjax.analysis.mixed import ROOM, find_roots
 from qcjax.analysis.roots import Bracket, implicit_root, refine
 from qcjax.analysis.thresholds import Threshold, finished_threshold
 from qcjax.core.checks import Number, rounding_unit
+from qcjax.core.effort import Effort, declare
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
+from qcjax.dynamics.integration import Request, integrate
 from qcjax.dynamics.start import Start, read_start
-from qcjax.dynamics.trajectory import DEFAULT_START, integrate
-from qcjax.models.base import Model, compiled, require_model
-from qcjax.models.brood import Brood
+from qcjax.dynamics.trajectory import DEFAULT_START
+from qcjax.models.base import Model, require_model
+from qcjax.models.sizing import compiled
 
+# The fast modes fall by a factor of e or more in a generation or two, so this leaves only rounding.
 SETTLING_GENERATIONS = 40.0
 SETTLING_TOLERANCE = 1e-10
 
-# How far, in log-odds, a critical start is sought from its unstable equilibrium.
+# How far, in log-odds, a critical start is sought from its unstable equilibrium. Settling moves
+# the odds by a factor of the order of the efficiencies' ratio, and this allows for 1e5.
 CRITICAL_REACH = 12.0
 
 
@@ -50,11 +56,11 @@ class Outcome(Result):
             that leads to no stable equilibrium.
     """
 
-    allele_frequency: jax.Array = variable()
-    mean_p: jax.Array = variable()
-    mean_r: jax.Array = variable()
-    ending: jax.Array = variable(codes=Ending)
-    status: jax.Array = variable(codes=Status)
+    allele_frequency: Float[Array, ""] = variable()
+    mean_p: Float[Array, ""] = variable()
+    mean_r: Float[Array, ""] = variable()
+    ending: Int8[Array, ""] = variable(codes=Ending)
+    status: Int8[Array, ""] = variable(codes=Status)
 
 
 def outcome(model: Model, start: Any = DEFAULT_START) -> Outcome:
@@ -68,6 +74,7 @@ def outcome(model: Model, start: Any = DEFAULT_START) -> Outcome:
         An `Outcome`.
     """
     require_model(model)
+    declare(Effort.SUMS_OVER_MATES)
     return _outcome(model, read_start(model, start))
 
 
@@ -81,6 +88,7 @@ def critical_start(model: Model) -> Threshold:
         A `Threshold`, with the status NO_ROOT if every mixed start ends alike.
     """
     require_model(model)
+    declare(Effort.SUMS_OVER_MATES)
     return _critical_start(model)
 
 
@@ -88,14 +96,14 @@ def critical_start(model: Model) -> Threshold:
 def _outcome(model: Model, start: Start) -> Outcome:
     balance = balance_of(model)
     roots = find_roots(balance)
-    brood, settled = _settle(*_without_derivatives((model, start)))
-    position = jnp.log(brood.a) - jnp.log(brood.A)
+    resident, mutant, settled = _settle(*_without_derivatives((model, start)))
+    position = jnp.log(mutant) - jnp.log(resident)
 
     passed = jnp.sum(roots.found & (roots.log_odds < position))
     rising = (roots.first_sign > 0) == (passed % 2 == 0)
     target = jnp.where(rising, passed, passed - 1)
-    lost = (brood.a == 0) | ((target < 0) & (brood.A > 0))
-    fixed = ~lost & ((brood.A == 0) | (target >= jnp.sum(roots.found)))
+    lost = (mutant == 0) | ((target < 0) & (resident > 0))
+    fixed = ~lost & ((resident == 0) | (target >= jnp.sum(roots.found)))
     mixed = ~lost & ~fixed
 
     stable = jax.vmap(jax.lax.stop_gradient(balance).is_stable)(roots.log_odds)
@@ -129,8 +137,8 @@ def _critical_start(model: Model) -> Threshold:
 
     def side(start_log_odds: Number) -> Number:
         """From −1, for a population that settles far below the divide, to 1 for far above."""
-        brood, status = _settle(model, jax.nn.sigmoid(start_log_odds))
-        above, below = brood.a * jax.nn.sigmoid(-divide), brood.A * jax.nn.sigmoid(divide)
+        resident, mutant, status = _settle(model, jax.nn.sigmoid(start_log_odds))
+        above, below = mutant * jax.nn.sigmoid(-divide), resident * jax.nn.sigmoid(divide)
         return nan_unless(status == Status.OK.value, (above - below) / (above + below))
 
     def search() -> tuple[Number, jax.Array]:
@@ -148,10 +156,10 @@ def _critical_start(model: Model) -> Threshold:
     return finished_threshold(jax.nn.sigmoid(root), status)
 
 
-def _settle(model: Model, start: Start) -> tuple[Brood, jax.Array]:
-    times = jnp.array([SETTLING_GENERATIONS])
-    state, status = integrate(model, times, start, tolerance=SETTLING_TOLERANCE)
-    return Brood(*(values[0] for values in state.brood)), status
+def _settle(model: Model, start: Start) -> tuple[Number, Number, jax.Array]:
+    """The resident and the mutant drones once the fast modes have gone, and a status."""
+    path = integrate(Request(model, np.array([SETTLING_GENERATIONS]), start, SETTLING_TOLERANCE))
+    return path.drones[0, 0], path.drones[0, 1], path.status
 
 
 def _without_derivatives(tree: Any) -> Any:

@@ -2,13 +2,14 @@
 
 from enum import IntEnum
 
-import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, Int8
 
 from qcjax.analysis.margins import invasion_margin, stability_margin
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
-from qcjax.models.base import Model, compiled, is_valid, require_model
+from qcjax.models.base import Model, is_valid, require_model
+from qcjax.models.sizing import compiled
 
 
 class Regime(IntEnum):
@@ -41,10 +42,10 @@ class Fate(Result):
         status: A `Status` code.
     """
 
-    invasion: jax.Array = variable()
-    stability: jax.Array = variable()
-    regime: jax.Array = variable(codes=Regime)
-    status: jax.Array = variable(codes=Status)
+    invasion: Float[Array, ""] = variable()
+    stability: Float[Array, ""] = variable()
+    regime: Int8[Array, ""] = variable(codes=Regime)
+    status: Int8[Array, ""] = variable(codes=Status)
 
 
 def classify(model: Model) -> Fate:

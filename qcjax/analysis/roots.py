@@ -11,6 +11,7 @@ from qcjax.core.loops import in_any_lane
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
 
+# At worst every second step halves the bracket, and 60 halvings exhaust a float.
 MAX_ITERATIONS = 120
 
 Function = Callable[[Number], Number]

@@ -7,16 +7,19 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int8
 
 from qcjax.analysis.margins import MARGINS, Margin
 from qcjax.analysis.roots import Bracket, implicit_root, refine, sign_changes
 from qcjax.core import checks
 from qcjax.core.checks import Number
+from qcjax.core.effort import Effort, declare
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.fingerprint import fingerprint
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
-from qcjax.models.base import Model, compiled, is_valid, require_model, sized, with_max_n
+from qcjax.models.base import Model, is_valid, require_model
+from qcjax.models.sizing import compiled, sized, with_max_n
 
 Criterion: TypeAlias = str | Callable[[Model], Any]
 
@@ -32,8 +35,8 @@ class Threshold(Result):
         status: A `Status` code.
     """
 
-    value: jax.Array = variable()
-    status: jax.Array = variable(codes=Status)
+    value: Float[Array, ""] = variable()
+    status: Int8[Array, ""] = variable(codes=Status)
 
 
 def threshold(
@@ -61,6 +64,7 @@ def threshold(
     samples = checks.as_count("samples", samples, least=2)
     most_mates = model.max_n if checks.is_traced(high) else int(np.ceil(high))
     most = most_mates if parameter == "n" else None
+    declare(Effort.ROOT_SEARCH)
     code = None
     if callable(criterion):
         code = fingerprint(

@@ -1,11 +1,9 @@
 """The commands and their flags. Each imports its work when called, as JAX is slow to load."""
 
-import os
 import sys
 from pathlib import Path
 from typing import Annotated
 
-import platformdirs
 import typer
 
 from qcjax import __version__
@@ -50,7 +48,7 @@ def _options(
         ),
     ] = False,
 ) -> None:
-    _cache_compilations()
+    """Options that come before a command."""
 
 
 @app.command()
@@ -148,19 +146,6 @@ def example(
         return
     for known in example_names():
         print(f"{known:<16}{example_text(known).splitlines()[0].removeprefix('# ')}")
-
-
-def _cache_compilations() -> None:
-    """Keep compiled code between runs, unless the user has set JAX's cache up in another way."""
-    folder = platformdirs.user_cache_path("qcjax")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return
-        if os.access(folder, os.W_OK):
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """Models, curves and distributions from their tables, whose keys are their Python arguments."""
 
+import dataclasses
 import inspect
 import os
 from collections.abc import Callable, Mapping
@@ -50,10 +51,11 @@ def build_model(table: Table | None, where: str = "model") -> Model:
     if table is None:
         raise InputError(f"the config has no [{where}] section")
     cls, arguments = choose(MODELS, table, where)
-    for name in arguments.keys() & {"p_z", "r_z"} & {*argument_names(cls)}:
-        arguments[name] = construct(
-            *choose(CURVES, arguments[name], f"{where}.{name}"), f"{where}.{name}"
-        )
+    is_curve = {field.name for field in dataclasses.fields(cls) if field.type is curves.Curve}
+    for name in is_curve & arguments.keys():
+        if not isinstance(arguments[name], int | float):
+            place = f"{where}.{name}"
+            arguments[name] = construct(*choose(CURVES, arguments[name], place), place)
     return construct(cls, arguments, where)
 
 

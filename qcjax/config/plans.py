@@ -13,7 +13,7 @@ from qcjax.config.data import read_points
 from qcjax.config.objects import build_model, by_kind, choose, construct, values_of, within
 from qcjax.config.schema import Config, Scenario, Sweep, Table, dotted
 from qcjax.core.errors import InputError, unknown_name
-from qcjax.models.alleles import WorkerModel
+from qcjax.core.parameters import name_at
 from qcjax.models.base import Model
 
 FUNCTIONS = (
@@ -43,17 +43,15 @@ class KeyParameters(NamedTuple):
 
 
 def key_parameters(model: Model) -> KeyParameters:
-    if not isinstance(model, WorkerModel):
-        return KeyParameters("p", "r", "r_mut")
-    shares, efficiencies = list(model.p_z._extremes("p_z")), list(model.r_z._extremes("r_z"))
-    return KeyParameters(shares[0], efficiencies[0], efficiencies[-1])
+    wanted = ("share", 0), ("efficiency", 0), ("efficiency", 1)
+    return KeyParameters(*(str(name_at(model, role, end)) for role, end in wanted))
 
 
 def default_box(model: Model) -> dict[str, tuple[float, float]]:
     """The plane that the paper draws, widened if need be to take in the model itself."""
     names = key_parameters(model)
     baseline, own = model.parameters[names.baseline], model.parameters[names.efficiency]
-    low, high = (0.8, 2.0) if isinstance(model, WorkerModel) else (0.6, 1.1)
+    low, high = (0.6, 1.1) if model._acts_in_queen else (0.8, 2.0)
     return {
         names.share: (0.0, 1.0),
         names.efficiency: (min(low * baseline, 0.9 * own), max(high * baseline, 1.1 * own)),
@@ -121,7 +119,7 @@ def sweep_arguments(
     options = dict(section.options)
     if "times" in options:
         options["times"] = values_of(options["times"], "sweep.options.times")
-    settings = section.given("keep", "summarise", "precision", "chunk_size")
+    settings = section.given("keep", "summarise", "precision", "chunk_size", "fast_kernels")
     return {"function": function, "model": model, "design": design or default} | settings | options
 
 

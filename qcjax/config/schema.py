@@ -178,6 +178,7 @@ class Sweep(Section):
     summarise: Names | None = None
     precision: str | None = None
     chunk_size: Whole | None = None
+    fast_kernels: bool | None = None
 
 
 class Family(Section):

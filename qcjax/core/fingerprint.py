@@ -10,6 +10,7 @@ import hashlib
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Mapping
+from enum import Enum
 
 import equinox as eqx
 import jax
@@ -17,20 +18,23 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from qcjax.core.checks import tracing_users_code
-from qcjax.core.describe import is_built_in
 
+LIBRARIES = ("qcjax.", "diffrax.", "optimistix.", "lineax.")
 # Our own verbs give the same large trace at every call.
 _DIGESTS: weakref.WeakKeyDictionary[Jaxpr, str] = weakref.WeakKeyDictionary()
 
 
 def holds_users_code(value: object) -> bool:
-    """Whether this is, or contains, a function, curve or allele that is not built in."""
-    if isinstance(value, eqx.Module):
-        fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        return not is_built_in(type(value)) or holds_users_code(fields)
+    """Whether this is, or contains, a function, curve or allele that no library supplied."""
     if isinstance(value, Mapping | list | tuple):
         return any(map(holds_users_code, value.values() if isinstance(value, Mapping) else value))
-    return callable(value) and not is_built_in(value)
+    origin = type(value) if isinstance(value, eqx.Module) else value
+    is_foreign = not str(getattr(origin, "__module__", "")).startswith(LIBRARIES)
+    if isinstance(value, eqx.Module):
+        return is_foreign or holds_users_code(
+            [vars(value).get(f.name) for f in dataclasses.fields(value)]
+        )
+    return callable(value) and is_foreign
 
 
 def fingerprint(function: Callable[..., object], *arguments: object) -> str:
@@ -55,8 +59,11 @@ def _digest(value: object) -> str:
         is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         array = np.asarray(jax.random.key_data(value) if is_key else value)  # type: ignore[arg-type]
         return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+    if isinstance(parameters := getattr(value, "params", None), Mapping):
+        return type(value).__name__ + _digest(list(parameters.values()))
     # Other objects, such as derivatives' rules, are made anew in each trace.
-    return repr(value) if isinstance(value, str | int | float | np.dtype) else type(value).__name__
+    is_plain = isinstance(value, str | int | float | np.dtype | Enum)
+    return repr(value) if is_plain else type(value).__name__
 
 
 def _lines(jaxpr: Jaxpr) -> Iterator[str]:

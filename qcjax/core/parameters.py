@@ -1,27 +1,155 @@
-"""Dotted names for the numbers inside a model or a curve."""
+"""The numbers inside a model or a curve: their dotted names, their roles and their ranges."""
 
+import copy
 import dataclasses
 import functools
-from typing import Any
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
+
+from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.rules import FRACTION, MAX_MATES, Number, Rule, finite, positive
+
+Module = TypeVar("Module")
+
+RANGES = {
+    "share": (0.0, 1.0),
+    "efficiency": (0.0, math.inf),
+    "count": (1.0, float(MAX_MATES)),
+    "exponent": (0.0, math.inf),
+    "height": (-math.inf, math.inf),
+    "number": (-math.inf, math.inf),
+}
+
+
+class Declaration(NamedTuple):
+    """The arguments of `parameter`."""
+
+    role: str = "number"
+    low: float = -math.inf
+    high: float = math.inf
+    at: int | None = None
+    label: str | None = None
+
+    def rule(self, name: str, value: Number) -> Rule:
+        low, high = self.low, self.high
+        if (low, high) == RANGES["number"]:
+            return finite(name, value)
+        excludes_zero = low == 0 and self.role in ("efficiency", "exponent")
+        if excludes_zero and high == math.inf:
+            return positive(name, value)
+        holds = (value > 0 if excludes_zero else value >= low) & (value <= high)
+        words = FRACTION if (low, high) == (0, 1) else f"between {low:g} and {high:g}"
+        if math.isinf(high - low):
+            holds &= abs(value) < math.inf
+            words = (
+                f"finite, and {low:g} or more" if high > 1e308 else f"finite, and {high:g} or less"
+            )
+        return Rule(name, value, holds, words + ", and not 0" * excludes_zero)
+
+    def within(self, curve: "Declaration") -> "Declaration":
+        """A curve's height takes the role and the range of the curve itself."""
+        if self.role != "height":
+            return self._replace(at=None)
+        low, high = max(self.low, curve.low), min(self.high, curve.high)
+        return self._replace(role=curve.role, low=low, high=high)
+
+
+def parameter(
+    role: str = "number",
+    *,
+    low: float = -math.inf,
+    high: float = math.inf,
+    at: int | None = None,
+    label: str | None = None,
+    **options: Any,
+) -> Any:
+    """Declare a field of your own allele or curve, as in `cost: float = parameter("share")`.
+
+    Checks, fits and axis labels read it. A field with no declaration is any finite number.
+
+    Args:
+        role: "share" (0 to 1), "efficiency" or "exponent" (above 0), "count" (1 to 200) or
+            "number". In a curve, a "height" is one of its values, and takes the curve's own role.
+        low: The least value, if the role's own is too low.
+        high: The greatest value, likewise.
+        at: 0 if this is the colony's p or r without the trait, and 1 if it is that with the trait.
+        label: What an axis calls it.
+        **options: Those of `dataclasses.field`, such as `default`.
+    """
+    if role not in RANGES:
+        raise unknown_name("role", role, RANGES)
+    low, high = max(low, RANGES[role][0]), min(high, RANGES[role][1])
+    if not low < high or at not in (None, 0, 1):
+        raise InputError(f"a {role} needs low < high in its range, and at = 0 or 1 if it is given")
+    return eqx.field(metadata={"declared": Declaration(role, low, high, at, label)}, **options)
+
+
+def parameter_fields(module: Any) -> dict[str, Declaration]:
+    """A subclass that restates a field, as to give it a default, keeps its declaration."""
+    declared = {
+        field.name: field.metadata["declared"]
+        for cls in reversed(type(module).__mro__)
+        if dataclasses.is_dataclass(cls)
+        for field in dataclasses.fields(cls)
+        if "declared" in field.metadata
+    }
+    fields = (field for field in dataclasses.fields(module) if not field.metadata.get("static"))
+    return {field.name: declared.get(field.name, Declaration()) for field in fields}
+
+
+def with_fields(module: Module, **fields: object) -> Module:
+    """A copy with these fields changed, and nothing checked."""
+    changed = copy.copy(module)
+    vars(changed).update(fields)
+    return changed
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
     leaves, structure = jax.tree.flatten(tree)
-    return dict(zip(_names(structure), leaves, strict=True))
+    return dict(zip(_declarations(structure), leaves, strict=True))
+
+
+def declarations(module: Any) -> dict[str, Declaration]:
+    """Each number's declaration, by its dotted name."""
+    return _declarations(jax.tree.structure(module))
+
+
+def meanings(module: Any) -> dict[str, str]:
+    """Each parameter's label, or else its role if that says anything."""
+    said = {k: own.label or own.role for k, own in declarations(module).items()}
+    return {name: words for name, words in said.items() if words != "number"}
+
+
+def name_at(module: Any, role: str, end: int) -> str | None:
+    """The parameter that is p ("share") or r ("efficiency") at z = 0 or 1, if there is one."""
+    found = (k for k, own in declarations(module).items() if (own.role, own.at) == (role, end))
+    return next(found, None)
 
 
 @functools.lru_cache(maxsize=256)
-def _names(structure: Any) -> list[str]:
-    example = jax.tree.unflatten(structure, range(structure.num_leaves))
-    paths = (path for path, _ in jax.tree.leaves_with_path(example))
-    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+def _declarations(structure: Any) -> dict[str, Declaration]:
+    return dict(_walk(jax.tree.unflatten(structure, range(structure.num_leaves))))
 
 
-def parameter_fields(module: Any) -> list[str]:
-    return [f.name for f in dataclasses.fields(module) if not f.metadata.get("static")]
+def _walk(module: Any) -> Iterator[tuple[str, Declaration]]:
+    # A subclass with a formula of its own may mean something else by the fields that it inherits.
+    trusted = getattr(module, "_heights_are_values", True)
+    for name, own in parameter_fields(module).items():
+        value = getattr(module, name)
+        own = own if trusted or own.role != "height" else Declaration()
+        if isinstance(value, eqx.Module):
+            yield from ((f"{name}.{k}", inner.within(own)) for k, inner in _walk(value))
+        elif isinstance(value, tuple):
+            ends = {0: 0, len(value) - 1: 1} if own.role == "height" else {}
+            yield from ((f"{name}.{i}", own._replace(at=ends.get(i))) for i in range(len(value)))
+        else:
+            paths = (path for path, _ in jax.tree.leaves_with_path({name: value}))
+            yield from ((jax.tree_util.keystr(p, simple=True, separator="."), own) for p in paths)
 
 
 def constructor_call(module: Any) -> str:

@@ -20,7 +20,12 @@ def with_undefined_slopes(results: Tree, inputs: object) -> Tree:
     traced = [x for x in jax.tree.leaves(inputs) if _is_float(x) and isinstance(x, jax.core.Tracer)]
     if not traced:
         return results
-    return jax.tree.map(lambda x: jax.jit(_marked)(x, traced) if _is_float(x) else x, results)
+    return _all_marked(results, traced)
+
+
+@jax.jit
+def _all_marked(results: Tree, inputs: list[jax.Array]) -> Tree:
+    return jax.tree.map(lambda x: _marked(x, inputs) if _is_float(x) else x, results)
 
 
 def _is_float(value: object) -> bool:

@@ -1,17 +1,20 @@
 """A linearly implicit diffrax solver, whose steps are not limited by the fast −X term."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from qcjax.core.checks import Number
+from qcjax.dynamics.life_cycle import LifeCycle, State
 
 # Rodas5P, from G. Steinebach, BIT Numerical Mathematics 63, 27 (2023).
 GAMMA = 0.21193756319429014
 # fmt: off
-POSITIONS = (
+POSITIONS: tuple[tuple[float, ...], ...] = (
     (3.0,),
     (2.849394379747939, 0.45842242204463923),
     (-6.954028509809101, 2.489845061869568, -10.358996098473584),
@@ -19,6 +22,7 @@ POSITIONS = (
     (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,
      0.030198172008377946),
 )
+POSITIONS += (*POSITIONS[-1], 1.0), (*POSITIONS[-1], 1.0, 1.0)
 COUPLINGS = (
     (-14.155112264123755,),
     (-17.97296035885952, -2.859693295451294),
@@ -37,8 +41,10 @@ COUPLINGS = (
 class Rodas5P(diffrax.AbstractAdaptiveSolver):
     """An L-stable Rosenbrock method of order 5, for fields that do not depend on time.
 
-    `args` supplies the linear algebra: `args.linearise(y, shift, h)` returns the field at y and a
-    function that solves (shift − h J) x = b, where J is the Jacobian there.
+        (1/γ − h J) k_i = f(y + h Σ POSITIONS_ij k_j) + Σ COUPLINGS_ij k_j
+
+    The last stage starts from a solution of order 4, so h k_8 is both the last correction and the
+    estimate of the error. `args` is the `LifeCycle`, which solves the linear systems.
     """
 
     term_structure: ClassVar = diffrax.ODETerm
@@ -47,41 +53,34 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: Any) -> int:
         return 5
 
-    def init(self, terms: Any, t0: Number, t1: Number, y0: Any, args: Any) -> None:
+    def init(self, terms: Any, t0: Number, t1: Number, y0: State, args: LifeCycle) -> None:
         return None
 
-    def func(self, terms: Any, t0: Number, y0: Any, args: Any) -> Any:
+    def func(self, terms: Any, t0: Number, y0: State, args: LifeCycle) -> State:
         return terms.vf(t0, y0, args)
 
     def step(
-        self,
-        terms: Any,
-        t0: Number,
-        t1: Number,
-        y0: Any,
-        args: Any,
-        solver_state: None,
-        made_jump: Any,
-    ) -> tuple[Any, Any, dict[str, Any], None, Any]:
-        h = terms.contr(t0, t1)
-        field, solve = args.linearise(y0, 1 / GAMMA, h)
-        slopes = [solve(field)]
-        for stage, couplings in enumerate(COUPLINGS):
-            if stage < len(POSITIONS):
-                y = _add(y0, [h * weight for weight in POSITIONS[stage]], slopes)
-            else:
-                y = _add(y, [h], slopes[-1:])
-            slopes.append(solve(_add(terms.vf(t0, y, args), couplings, slopes)))
-        # The last stage starts from a solution of order 4, so its correction estimates the error.
-        error = jax.tree.map(lambda slope: h * slope, slopes[-1])
-        y1 = jax.tree.map(lambda a, b: a + b, y, error)
+        self, terms: Any, t0: Number, t1: Number, y0: State, args: LifeCycle, *unused: object
+    ) -> tuple[State, State, dict[str, Any], None, Any]:
+        h, stages = terms.contr(t0, t1), len(POSITIONS) + 1
+        solve = args.linear_solver(y0, 1 / GAMMA, h)
+        positions, couplings = (
+            np.array([np.pad(row, (0, stages - len(row))) for row in [(), *table]])
+            for table in (POSITIONS, COUPLINGS)
+        )
+
+        def stage(slopes: jax.Array, row: tuple) -> tuple[jax.Array, None]:
+            i, position, coupling = row
+            field = terms.vf(t0, y0 + h * (position @ slopes), args)
+            return slopes.at[i].set(solve(field + coupling @ slopes)), None
+
+        rows = np.arange(stages), positions, couplings
+        slopes, _ = jax.lax.scan(stage, jnp.zeros((stages, len(y0))), rows)
+        error = h * slopes[-1]
+        y1 = at_least_zero(y0 + h * (positions[-1] @ slopes) + error)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
-def _add(start: Any, weights: Sequence[Number], slopes: Sequence[Any]) -> Any:
-    def add(value: Number, *terms: Number) -> Number:
-        for weight, term in zip(weights, terms, strict=True):
-            value = value + weight * term
-        return value
-
-    return jax.tree.map(add, start, *slopes)
+def at_least_zero(value: Number) -> Number:
+    """A dying allele can overshoot 0. Unlike a clip, taking off the excess keeps the derivative."""
+    return value - jax.lax.stop_gradient(jnp.minimum(value, 0.0))

@@ -4,17 +4,12 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
-
 from qcjax.core import checks
 from qcjax.core.algebra import total
 from qcjax.core.checks import Number, Rule
 from qcjax.core.errors import InputError
-from qcjax.dynamics.system import BroodSystem, State
 from qcjax.models.base import Model
-from qcjax.models.brood import colony
-from qcjax.models.mating import mating_groups
+from qcjax.models.mating import mating_groups, share_of
 from qcjax.models.table import QUEENS
 
 # An allele frequency, or colony frequencies by (queen's mutant copies, mutant mates).
@@ -49,25 +44,14 @@ def start_rules(model: Model, start: Start) -> Iterator[Rule]:
     yield Rule("the sum of the frequencies in start", whole, abs(whole - 1) <= slack, "1")
 
 
-def initial_state(model: Model, system: BroodSystem, start: Start) -> State:
-    if not isinstance(start, dict):
-        resident = 1 - start
-        return system.births([resident**2, 2 * resident * start, start**2], resident, start)
-
-    parts = []
+def listed_colonies(
+    model: Model, start: dict[tuple[int, int], Number]
+) -> Iterator[tuple[Number, int, int, Number, Number]]:
+    """(frequency, queen's mutant copies, mutant mates, all mates, their ratio) of each colony."""
     per_colony = 1 / total(start.values())
     for (g, m), frequency in start.items():
-        for group, (mates, share) in enumerate(mating_groups(model.n)):
-            mutant_mates = jnp.where(m >= mates, 1.0, m / mates)
-            row = colony(model, g / 2, mutant_mates)
-            colonies = [
-                jnp.zeros((3, size + 1)).at[g, m].set(float(i == group))
-                for i, size in enumerate(system.group_mates)
-            ]
-            pure = State(tuple(row.brood), (g + mutant_mates) / 3, row.p, colonies)
-            weight = frequency * per_colony * share
-            parts.append(jax.tree.map(lambda value, weight=weight: weight * value, pure))
-    return jax.tree.map(lambda *values: total(values), *parts)
+        for mates, share in mating_groups(model.n):
+            yield frequency * per_colony * share, g, m, mates, share_of(m, mates)
 
 
 def _colony_type(name: Any) -> tuple[int, int]:

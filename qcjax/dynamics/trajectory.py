@@ -1,29 +1,23 @@
 """Follow a population through time."""
 
-import functools
-from collections.abc import Iterator
 from typing import Any
 
+import diffrax
 import equinox as eqx
-import jax
-import jax.numpy as jnp
+from jaxtyping import Array, Float, Int8
 
 from qcjax.core import checks
-from qcjax.core.algebra import total
-from qcjax.core.checks import Number, Rule
-from qcjax.core.loops import March, march
-from qcjax.core.result import Result, first_status, labels, nan_unless, setting, variable
+from qcjax.core.result import Result, labels, setting, variable
 from qcjax.core.status import Status
-from qcjax.dynamics.field import clock_rules, colony_types
-from qcjax.dynamics.start import Start, initial_state, read_start, start_rules
-from qcjax.dynamics.stepping import Control, Progress, Stop, allele_counts, attempt_step, under_way
-from qcjax.dynamics.system import BroodSystem, State
-from qcjax.models.base import Model, compiled, is_valid, require_model
-from qcjax.models.brood import Brood, colony
+from qcjax.core.undefined import with_undefined_slopes
+from qcjax.dynamics.field import colony_types
+from qcjax.dynamics.integration import DEFAULT_MAX_STEPS, Request, integrate, request_rules
+from qcjax.dynamics.methods import read_method
+from qcjax.dynamics.start import read_start
+from qcjax.models.base import Model, require_model
 
 DEFAULT_START = 1e-3
 DEFAULT_TOLERANCE = 1e-7
-DEFAULT_MAX_STEPS = 20_000
 
 
 class Trajectory(Result):
@@ -40,14 +34,14 @@ class Trajectory(Result):
         status: A `Status` code.
     """
 
-    times: jax.Array = labels("time")
+    times: Float[Array, " time"] = labels("time")
     clock: str = setting()
-    allele_frequency: jax.Array = variable("time")
-    mean_p: jax.Array = variable("time")
-    mean_r: jax.Array = variable("time")
-    colonies: jax.Array | None = variable("time", "colony")
+    allele_frequency: Float[Array, " time"] = variable("time")
+    mean_p: Float[Array, " time"] = variable("time")
+    mean_r: Float[Array, " time"] = variable("time")
+    colonies: Float[Array, "time colony"] | None = variable("time", "colony")
     colony_types: tuple[str, ...] | None = labels("colony", static=True)
-    status: jax.Array = variable(codes=Status)
+    status: Int8[Array, ""] = variable(codes=Status)
 
 
 def simulate(
@@ -59,6 +53,8 @@ def simulate(
     colonies: bool = False,
     tolerance: float = DEFAULT_TOLERANCE,
     max_steps: int = DEFAULT_MAX_STEPS,
+    solver: diffrax.AbstractSolver | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
 ) -> Trajectory:
     """Follow the mutant allele from time 0. Long horizons and stiff cases need no settings.
 
@@ -73,6 +69,10 @@ def simulate(
         tolerance: The absolute error to aim for in the frequencies. It is an aim, not a bound:
             a start next to an unstable equilibrium magnifies any error.
         max_steps: The most steps to try between two successive times before giving up.
+        solver: Any diffrax solver for ordinary equations, such as `diffrax.Dopri8()`. The default
+            is Rodas5P. An explicit solver cannot take steps of more than a few generations.
+        adjoint: How diffrax is to differentiate, such as `diffrax.RecursiveCheckpointAdjoint()`.
+            By default each parameter takes a forward pass, which suits every mode and order.
 
     Returns:
         A `Trajectory`.
@@ -83,117 +83,21 @@ def simulate(
     start = read_start(model, start)
     tolerance = checks.as_number("tolerance", tolerance)
     max_steps = checks.as_count("max_steps", max_steps)
-    checks.enforce(_rules(model, times, start, clock, tolerance))
     types = colony_types(model) if colonies else None
     # Following X needs the number of mates when compiling, so a fractional n becomes a constant.
     model = eqx.tree_at(lambda model: model.n, model, float(model.n)) if colonies else model
-    return _simulate(model, times, start, clock, types, tolerance, max_steps)
-
-
-@compiled
-def _simulate(
-    model: Model,
-    times: jax.Array,
-    start: Start,
-    clock: str,
-    types: tuple[str, ...] | None,
-    tolerance: Number,
-    max_steps: int,
-) -> Trajectory:
-    state, status = integrate(model, times, start, clock, types is not None, tolerance, max_steps)
-    good = status == Status.OK.value
-
-    def share(value: jax.Array) -> jax.Array:
-        # Rounding may pass 1. Unlike a clip, taking off the excess keeps the derivative.
-        return nan_unless(good, value - jax.lax.stop_gradient(jnp.maximum(value - 1, 0.0)))
-
-    groups = [group.reshape(len(times), -1) for group in state.colonies]
-    return Trajectory(
-        times=times,
+    request = Request(model, times, start, tolerance, clock, bool(colonies), max_steps)
+    checks.enforce(request_rules(request))
+    request = request._replace(method=read_method(solver, adjoint, times, clock))
+    path = integrate(request, by_adjoint=adjoint is not None)
+    run = Trajectory(
+        times=path.times,
         clock=clock,
-        allele_frequency=share(state.allele_frequency),
-        mean_p=share(state.mean_p),
-        mean_r=nan_unless(good, total(state.brood[:3])),
-        colonies=share(jnp.hstack(groups)) if groups else None,
+        allele_frequency=path.allele_frequency,
+        mean_p=path.mean_p,
+        mean_r=path.mean_r,
+        colonies=path.colonies if colonies else None,
         colony_types=types,
-        status=status,
+        status=path.status,
     )
-
-
-def integrate(
-    model: Model,
-    times: jax.Array,
-    start: Start,
-    clock: str = "generations",
-    colonies: bool = False,
-    tolerance: Number = DEFAULT_TOLERANCE,
-    max_steps: int = DEFAULT_MAX_STEPS,
-) -> tuple[State, jax.Array]:
-    """The state at each time, and a status for the whole run."""
-    valid = is_valid(model) & checks.all_hold(_rules(model, times, start, clock, tolerance))
-    # An invalid point gets no steps, so that it cannot hold up its batch.
-    allowance = jnp.where(valid, float(max_steps), 0.0)
-    varying, fixed = eqx.partition(
-        (model, times, start, tolerance, allowance, clock, colonies), eqx.is_array
-    )
-
-    def begin(varying: Any) -> tuple[Control, Stop, Progress]:
-        return begin_integration(*eqx.combine(varying, fixed))
-
-    progress = march(March(begin, attempt_step, under_way), varying)
-    final = jax.tree.map(lambda leaf: leaf[-1], progress)
-    finite = jnp.isfinite(total(jnp.sum(leaf) for leaf in jax.tree.leaves(final.state)))
-    # In 32 bits, the rounding of the field adds up to a visible drift within a long run.
-    drifts = checks.rounding_unit() > 1e-10 and _generations(model, times, clock) > 1e3
-    return progress.state, first_status(
-        (~valid, Status.INVALID_INPUT),
-        (~finite | ~(final.step_size > 0), Status.NOT_FINITE),
-        (final.stops_reached < len(times), Status.TOO_MANY_STEPS),
-        (drifts, Status.NOT_CONVERGED),
-    )
-
-
-def begin_integration(
-    model: Model,
-    times: jax.Array,
-    start: Start,
-    tolerance: Number,
-    max_steps: Number,
-    clock: str,
-    colonies: bool,
-) -> tuple[Control, Stop, Progress]:
-    system = BroodSystem.of(model, clock, colonies)
-    as_array = functools.partial(jnp.asarray, dtype=float)
-    state = jax.tree.map(as_array, initial_state(model, system, start))
-
-    # An early error shifts a later sweep in time, by an amount that grows with the horizon.
-    relative_error = tolerance * 800 / (100 + _generations(model, times, clock))
-    relative_error = jnp.clip(relative_error, max(1e-13, 50 * checks.rounding_unit()), 1e-3)
-    least = jnp.finfo(state.mean_p.dtype).tiny ** 0.5
-    counts = allele_counts(Brood(*state.brood))
-    resident, mutant = (jnp.maximum(count / total(counts), least) for count in counts)
-    allowance = jnp.where(jnp.isfinite(resident + mutant), max_steps, 0.0)
-    control = Control(system, relative_error, (resident, mutant), as_array(allowance))
-
-    first_size = as_array(0.3 / system.generations_per_time(state))
-    zero = as_array(0.0)
-    stops = Stop(jnp.arange(1.0, len(times) + 1), times)
-    return control, stops, Progress(state, zero, first_size, zero, zero)
-
-
-def _generations(model: Model, times: jax.Array, clock: str) -> Number:
-    """Roughly how many generations the run lasts."""
-    if clock == "generations":
-        return times[-1]
-    efficiency = functools.reduce(jnp.maximum, (colony(model, q, q).r for q in (0.0, 0.5, 1.0)))
-    return times[-1] * efficiency ** (model.n + 1)
-
-
-def _rules(model: Model, times: Any, start: Start, clock: str, tolerance: Number) -> Iterator[Rule]:
-    yield from clock_rules(model, clock)
-    yield from start_rules(model, start)
-    yield checks.finite("an entry of times", times)
-    yield Rule("an entry of times", times, times >= 0, "0 or more")
-    ascending = "at least the entry before it: sort the times in ascending order"
-    yield Rule("an entry of times", times[1:], times[1:] >= times[:-1], ascending)
-    yield checks.positive("tolerance", tolerance)
+    return with_undefined_slopes(run, (model, times, start))

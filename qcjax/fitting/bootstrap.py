@@ -18,7 +18,8 @@ from qcjax.fitting.problem import Problem
 from qcjax.fitting.profile import Profile
 from qcjax.fitting.response import function_of_z
 from qcjax.fitting.target import own_n
-from qcjax.models.base import Model, compiled
+from qcjax.models.base import Model
+from qcjax.models.sizing import compiled
 
 # The most numbers of resampled data to hold at a time.
 MOST_NUMBERS = 2**24
@@ -151,7 +152,10 @@ def bootstrap(
     problem: Problem, estimate: np.ndarray, profile: Profile, replicates: int, seed: int
 ) -> Bootstrap:
     generator, own = np.random.default_rng(seed), len(problem.free)
-    points, method = _refits(problem, estimate, replicates, generator), "resampling"
+    points, method = np.empty((0, len(estimate))), "resampling"
+    # A series is given new errors from the model, so its refits could tell the likelihood nothing.
+    if profile.problem is problem or not all(target.integrates for target in problem.data):
+        points = _refits(problem, estimate, replicates, generator)
     undetermined = profile.flat[:, :own].any(axis=0)
 
     claimed = np.diagonal(profile.end_points, axis1=1, axis2=2) - estimate

@@ -16,8 +16,9 @@ from qcjax.fitting.measurements import Males, Measurement, Output
 from qcjax.fitting.records import MALE_COUNTS, WORKER_COUNTS, colony_records
 from qcjax.fitting.response import responds_to_workers, response
 from qcjax.fitting.target import Data, Nuisance, NuisanceValues
-from qcjax.models.base import Model, compiled
+from qcjax.models.base import Model
 from qcjax.models.brood import is_possible
+from qcjax.models.sizing import compiled
 
 FEWEST_NODES, MOST_NODES = 24, 1536
 MOST_TERMS = 2**24
@@ -152,7 +153,7 @@ class Colonies(Data):
                 "colony data need a model with p_z and r_z, or your own allele that acts in "
                 f"workers, not {type(model).__name__}"
             )
-        if self.males is None or not getattr(model, "_z_is_sterile", False):
+        if self.males is None or not model._z_is_sterile:
             return
         is_exact = True if self.dissections is None else self.dissections.unexamined == 0
         for row in np.flatnonzero(is_exact & (self.z == 1) & (self.males > self.queen_sons))[:1]:
@@ -180,7 +181,7 @@ class Colonies(Data):
         if self.dissections is not None:
             terms += self.dissections.log_likelihood(nuisance)
         # Nothing else keeps a user's own allele to a share p and a positive r.
-        possible = is_possible(response(model, jnp.linspace(0.0, 1.0, 17)))  # type: ignore[arg-type]
+        possible = is_possible(response(model, jnp.linspace(0.0, 1.0, 17)))
         return jnp.where(possible, -jnp.sum(sample * terms), jnp.inf)
 
     def refined(self, model: Model, nuisance: NuisanceValues) -> tuple[Self, bool]:

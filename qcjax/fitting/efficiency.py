@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from qcjax.analysis.margins import MARGINS
 from qcjax.analysis.thresholds import threshold
 from qcjax.core.checks import Number
+from qcjax.core.parameters import name_at, parameter
 from qcjax.curves import Curve, Linear, Power
 from qcjax.fitting.response import curves_of
-from qcjax.models.alleles import QueenControl
 from qcjax.models.base import Model
 
 # Thresholds are sought from 1 / WIDEST to WIDEST times the efficiency without the trait.
@@ -20,14 +20,11 @@ WIDEST = 1e3
 class Tilted(Curve):
     """A curve times exp(tilt · z): any shape, made steeper or flatter, and still positive."""
 
-    curve: Curve
-    tilt: Number
+    curve: Curve = parameter("height")
+    tilt: Number = 0.0
 
     def __call__(self, z: Number) -> Number:
         return self.curve(z) * jnp.exp(self.tilt * z)
-
-    def _extremes(self, name: str) -> dict[str, Number]:
-        return self.curve._extremes(name)
 
 
 def tilted(model: Model) -> Model:
@@ -55,7 +52,8 @@ def efficiency_name(model: Model) -> str | None:
     """The ratio in the paper's symbols, or None for an allele that has no such thing."""
     if "r_z" in curves_of(model):
         return "r_1/r_0"
-    return "r_mut/r" if isinstance(model, QueenControl) else None
+    names = [name_at(model, "efficiency", end) for end in (1, 0)]
+    return "{}/{}".format(*names) if all(names) else None
 
 
 def need(model: Model, criterion: str) -> Need:
@@ -68,13 +66,16 @@ def need(model: Model, criterion: str) -> Need:
         return Need(margin, jnp.zeros(()), jnp.ones(()), margin)
 
     r_z, ratios = curves_of(model).get("r_z"), jnp.array([1 / WIDEST, WIDEST])
-    without, with_trait = (model.r, model.r_mut) if r_z is None else (r_z(0.0), r_z(1.0))  # type: ignore[attr-defined]
+    first, lever = (name_at(model, "efficiency", end) or "" for end in (0, 1))
+    without, with_trait = (
+        (r_z(0.0), r_z(1.0)) if r_z else (model.parameters[k] for k in (first, lever))
+    )
     has_an_end = isinstance(r_z, Linear | Power) and r_z._has_built_in_shape
     has, is_tilted = with_trait / without, r_z is not None and not has_an_end
     if is_tilted:
         model, lever, bracket = tilted(model), "r_z.tilt", jnp.log(ratios / has)
     else:
-        lever, bracket = "r_mut" if r_z is None else "r_z.end", ratios * without
+        bracket = ratios * without
     root = threshold(model, criterion, lever, bracket).value
     needs = has * jnp.exp(root) if is_tilted else root / without
 

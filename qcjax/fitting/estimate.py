@@ -84,7 +84,7 @@ def fit(
 
 
 def _search(problem: Problem, starts: int, generator: np.random.Generator) -> Minima:
-    points, merits = explore(problem, starting_points(problem, starts, generator))
+    points, merits = explore(problem.rough(), starting_points(problem, starts, generator))
     if not np.isfinite(merits).any():
         raise InputError("the targets cannot be evaluated at any starting point: check the model")
     # Meeting outcomes can change the ranking, so then every start is polished.

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from scipy.special import ndtri
+from scipy.special import betaincc, chdtrc, ndtri
 
 # A p-value below this is reported as a lack of fit.
 POOR = 0.01
@@ -56,7 +55,7 @@ class Residuals(NamedTuple):
         """
         outer = self._tails()
         inner = np.clip(1 - np.maximum(self.at_most, self.at_least), 0.0, outer)
-        density = stats.norm.pdf(ndtri([inner, outer]))
+        density = np.exp(-(ndtri([inner, outer]) ** 2) / 2) / np.sqrt(2 * np.pi)
         is_range = outer - inner > 1e-9
         mean = (density[0] - density[1]) / np.where(is_range, outer - inner, 1.0)
         lower_tail = np.where(is_range, mean, ndtri(outer))
@@ -92,15 +91,15 @@ class Residuals(NamedTuple):
         """Each fault's p-value. None allows for the fitted parameters, so all run high."""
         scores = self.scores()
         rows, total = len(scores), np.sum(scores**2)
-        basis = np.vander(stats.rankdata(self.x) / rows - 0.5, TREND_DEGREE + 1)
+        basis = np.vander(pd.Series(self.x).rank() / rows - 0.5, TREND_DEGREE + 1)
         coefficients, _, terms, _ = np.linalg.lstsq(basis, scores)
         explained = np.sum((basis @ coefficients) ** 2)
         if self.scatter_is_fitted and rows > terms:
-            trend = stats.beta.sf(explained / total, terms / 2, (rows - terms) / 2)
+            trend = betaincc(terms / 2, (rows - terms) / 2, min(explained / total, 1.0))
         else:
-            trend = stats.chi2.sf(explained, terms)
+            trend = chdtrc(terms, explained)
         return {
-            "the values scatter too widely": float(stats.chi2.sf(total, rows)),
+            "the values scatter too widely": float(chdtrc(rows, total)),
             f"the residuals show a pattern in {self.against}": float(trend),
             "a value lies too far out": float(2 * rows * self._tails().min()),
         }

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, i1e
 from jax.scipy.stats import norm
-from scipy import stats
+from scipy.special import chdtri, fdtr, stdtrit
 
 from qcjax.core.checks import Number
 
@@ -23,10 +23,10 @@ def small_sample_weight(values: int, parameters: int) -> np.ndarray:
     """
     if not values:
         return np.ones(())
-    freedom, cut = max(values - parameters, 0.1), stats.chi2.ppf(0.95, 1)
-    if stats.f.cdf(freedom * np.expm1(cut / values), 1, freedom) >= ENOUGH_COVERAGE:
+    freedom, cut = max(values - parameters, 0.1), chdtri(1, 0.05)
+    if fdtr(1, freedom, freedom * np.expm1(cut / values)) >= ENOUGH_COVERAGE:
         return np.ones(())
-    return np.asarray(cut / (values * np.log1p(stats.t.ppf(0.975, freedom) ** 2 / freedom)))
+    return np.asarray(cut / (values * np.log1p(stdtrit(freedom, 0.975) ** 2 / freedom)))
 
 
 def binomial(

@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+import scipy  # It loads scipy.stats, which is slow, on first use.
 
 from qcjax.core.checks import Number
 from qcjax.fitting import likelihoods
@@ -101,7 +101,7 @@ class Males(Measurement):
     ) -> Prediction:
         sons, males, p = self.queen_sons, self.males, np.clip(p, 0.0, 1.0)
         if not self.overdispersed:
-            law = stats.binom(males, p)
+            law = scipy.stats.binom(males, p)
             return males * p, law.cdf(sons), law.sf(sons - 1)
         # SciPy's beta-binomial loses its digits as it nears the binomial.
         size = min(1 / nuisance["males.correlation"] - 1, 1e7)
@@ -109,7 +109,7 @@ class Males(Measurement):
         tails = np.zeros((2, *p.shape))
         for i in range(len(males)):
             counts = np.arange(males[i] + 1)[:, None]
-            chances = stats.betabinom.pmf(counts, males[i], a[:, i], b[:, i])
+            chances = scipy.stats.betabinom.pmf(counts, males[i], a[:, i], b[:, i])
             tails[:, :, i] = [
                 chances.sum(0, where=s) for s in (counts <= sons[i], counts >= sons[i])
             ]
@@ -183,18 +183,18 @@ class Output(Measurement):
             self.unit(weights, r, nuisance) * self.exposure * r,
         )
         if self.law == "poisson":
-            law, step = stats.poisson(mean), 1
+            law, step = scipy.stats.poisson(mean), 1
         elif self.law == "counts":
             dispersion = nuisance["output.dispersion"]
-            law, step = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mean)), 1
+            law, step = scipy.stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mean)), 1
         elif self.law == "continuous":
             variation = nuisance["output.variation"]
-            law, step = stats.gamma(variation**-2, scale=mean * variation**2), 0
+            law, step = scipy.stats.gamma(variation**-2, scale=mean * variation**2), 0
         else:
             # A Poisson number of exponential parts is a noncentral χ² with no degrees of freedom.
             dispersion = self._tweedie_dispersion(nuisance)
             parts, part = 2 * np.sqrt(mean) / dispersion, dispersion * np.sqrt(mean) / 2
-            dual = stats.ncx2(2, 2 * output / part)
+            dual = scipy.stats.ncx2(2, 2 * output / part)
             return mean, dual.sf(2 * parts), np.where(output == 0, 1.0, dual.cdf(2 * parts))
         return mean, law.cdf(output), law.sf(output - step)
 

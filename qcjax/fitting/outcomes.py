@@ -184,11 +184,11 @@ class EquilibriumAt(Condition):
 
     def constraints(self, model: Model, nuisance: NuisanceValues) -> Constraints:
         balance, log_odds = balance_of(at_n(model, self.n)), nuisance["_log_odds"]
-        pressure, slope = balance.pressure_and_slope(log_odds)
+        selection, slope = balance.selection_and_slope(log_odds)
         state = balance.state(log_odds)
         misses = [getattr(state, name) - value for name, value in self.wanted]
         rise = (slope if self.stable else -slope) / state.mean_r
-        return [pressure.value / state.mean_r, *misses], [rise + CLEARANCE / 10]
+        return [selection.value / state.mean_r, *misses], [rise + CLEARANCE / 10]
 
     def is_met(self, model: Model) -> bool:
         found = equilibria(at_n(model, self.n))

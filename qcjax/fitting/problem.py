@@ -15,11 +15,13 @@ import numpy as np
 
 from qcjax.analysis.thresholds import varied
 from qcjax.core.checks import Number
+from qcjax.core.compiling import call
 from qcjax.core.machine import usable_cores
 from qcjax.fitting.response import curves_of
 from qcjax.fitting.space import Space, build_space
 from qcjax.fitting.target import Condition, Data, NuisanceValues, Target
-from qcjax.models.base import Model, is_valid, sized
+from qcjax.models.base import Model, is_valid
+from qcjax.models.sizing import padded, sized
 
 # Without data, moving a curve by this much costs as much as one standard error would.
 DISTANCE_UNIT = 0.01
@@ -75,19 +77,32 @@ class Objective(eqx.Module):
         for name, original in curves_of(self.model).items():
             unit = original(0.0) if name == "r_z" else 1.0
             distance += jnp.mean(((getattr(model, name)(z) - original(z)) / unit) ** 2)
-        # A slight pull on a curve's parameters settles those that do not change its shape.
+        # A slight penalty on a curve's parameters settles those that do not change its shape.
         weights = np.array([1e-6 if "." in name else 1.0 for name in self.free])
         moves = ((point - self.initial) / self.units)[: len(self.free)]
         return (distance + jnp.sum(weights * moves**2)) / (2 * DISTANCE_UNIT**2)
 
 
-@eqx.filter_jit
-def _evaluate(objective: Objective, points: Number, samples: Samples) -> tuple[Number, Number]:
+def _evaluate(
+    objective: Objective, points: Number, samples: Samples, count: Number | None
+) -> tuple[Number, Number]:
+    """All the points together or, given a count, just the first so many in turn."""
+
     def values(point: Number, samples: Samples) -> tuple[Number, Number]:
         cost, equalities, inequalities = objective.parts(point, samples)
         return (jnp.stack([cost, *equalities, *inequalities]),) * 2
 
-    return jax.vmap(jax.jacrev(values, has_aux=True))(points, samples)[::-1]
+    at = jax.jit(jax.jacrev(values, has_aux=True))
+    if count is None:
+        return jax.vmap(at)(points, samples)[::-1]
+    shapes = at.eval_shape(points[0], tuple(sample[0] for sample in samples))
+
+    def row(inputs: tuple) -> tuple[Number, Number]:
+        i, *arguments = inputs
+        nothing = jax.tree.map(jnp.zeros_like, shapes)
+        return jax.lax.cond(i < count, at, lambda *_: nothing, *arguments)
+
+    return jax.lax.map(row, (jnp.arange(len(points)), points, samples))[::-1]
 
 
 def numbered(groups: Sequence[Sequence[str]]) -> list[str]:
@@ -112,6 +127,7 @@ class Problem:
         shapes: Mapping[str, Any],
     ) -> None:
         self.model, self.free, self.targets = model, free, tuple(targets)
+        self.integrates = any(target.integrates for target in targets)
         own = [target.nuisance_parameters(model) for target in targets]
         names = numbered([[parameter.name for parameter in group] for group in own])
         flat = [parameter for group in own for parameter in group]
@@ -119,7 +135,7 @@ class Problem:
         self.space: Space = build_space(model, free, nuisance, bounds, shapes)
         initial, width = self.space.initial, np.diff(self.space.ranges, axis=0)[0]
         self.objective = Objective(
-            sized(model),
+            padded(model) if self.integrates else sized(model),
             tuple(target.unlabelled() for target in targets),
             np.where(width <= 1, width, np.minimum(np.where(initial, abs(initial), 1.0), width)),
             initial,
@@ -144,6 +160,10 @@ class Problem:
         unlabelled = tuple(target.unlabelled() for target in changed.targets)
         changed.objective = dataclasses.replace(self.objective, targets=unlabelled)
         return changed
+
+    def rough(self) -> "Problem":
+        """The same fit with fewer digits, which is enough to find the basins."""
+        return self.with_data([target.rough() for target in self.data])
 
     def tempered(self) -> "Problem":
         """The problem whose profile gives honest intervals: this one, unless a sample is small."""
@@ -177,14 +197,19 @@ class Problem:
 
     def evaluate(self, points: np.ndarray, samples: Samples, which: np.ndarray) -> Values:
         """The values at each point, for the sample whose number `which` gives."""
-        most_points, most_terms = CPU_BATCH if jax.default_backend() == "cpu" else GPU_BATCH
+        on_cpu = jax.default_backend() == "cpu"
+        most_points, most_terms = CPU_BATCH if on_cpu else GPU_BATCH
         terms = max(sum(target.terms() for target in self.data), 1)
         size = max(min(most_points, most_terms // terms), 1)
+        # On a CPU, trajectories gain nothing from a batch, and would wait for its slowest.
+        in_turn = on_cpu and self.integrates
 
         def batch(first: int) -> tuple[np.ndarray, ...]:
             rows = np.minimum(np.arange(first, first + size), len(points) - 1)
             chosen = tuple(sample[which[rows]] for sample in samples)
-            return tuple(map(np.asarray, _evaluate(self.objective, points[rows], chosen)))
+            count, effort = (np.asarray(len(points) - first), 1) if in_turn else (None, None)
+            found = call(_evaluate, self.objective, points[rows], chosen, count, optimise=effort)
+            return tuple(map(np.asarray, found))
 
         first, *rest = range(0, len(points), size)
         batches = [batch(first)]

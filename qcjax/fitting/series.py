@@ -1,7 +1,7 @@
 """A population followed through time."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,9 +20,11 @@ from qcjax.fitting.records import SERIES_QUANTITIES, series_records
 from qcjax.fitting.target import Data, Nuisance, NuisanceValues, at_n, for_n, own_n
 from qcjax.models.base import Model
 
-# Tighter than the default, so that the optimiser does not feel the integrator's steps.
-TOLERANCE = 1e-8
+# The first is tight enough that the optimiser does not feel the integrator's steps.
+TOLERANCE, ROUGH_TOLERANCE = 1e-7, 1e-4
 LEAST_SD = 1e-6
+# A trajectory costs about as much as this many terms of another likelihood.
+TERMS = 1500
 
 
 class Series(Data):
@@ -39,12 +41,15 @@ class Series(Data):
         places: What to call each entry in a message, such as its row in a file.
     """
 
+    integrates: ClassVar[bool] = True
+
     times: np.ndarray
     observed: np.ndarray
     sd: np.ndarray | None
     start: Any
     left_out: np.ndarray
     weight: np.ndarray
+    tolerance: Number
     quantities: tuple[str, ...] = eqx.field(static=True)
     clock: str = eqx.field(static=True)
     n: float | None = eqx.field(static=True)
@@ -70,6 +75,7 @@ class Series(Data):
         self.observed = np.stack([columns[name] for name in self.quantities])
         self.places, self.weight = tuple(records.places[row] for row in order), np.ones(())
         self.left_out = np.asarray(len(records.left_out))
+        self.tolerance = np.asarray(TOLERANCE)
         self.start, self.clock, self.n = start, clock, own_n(n)
 
     def summary(self) -> str:
@@ -86,11 +92,17 @@ class Series(Data):
         return [Nuisance("series.sd", 0.05, LEAST_SD, np.inf)] if self.sd is None else []
 
     def predict(self, model: Model, times: Any) -> Number:
-        run = simulate(at_n(model, self.n), times, self.start, self.clock, tolerance=TOLERANCE)
+        run = simulate(at_n(model, self.n), times, self.start, self.clock, tolerance=self.tolerance)
         return jnp.stack([getattr(run, name) for name in self.quantities])
 
     def sample(self) -> np.ndarray:
         return np.nan_to_num(self.observed)
+
+    def rough(self) -> Self:
+        return self._with(tolerance=np.asarray(ROUGH_TOLERANCE))
+
+    def terms(self) -> int:
+        return TERMS
 
     def resample(
         self, model: Model, nuisance: NuisanceValues, generator: np.random.Generator, count: int

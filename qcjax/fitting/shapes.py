@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.parameters import declarations
 from qcjax.curves import Curve, Points, Power
 from qcjax.fitting.response import curves_of
 from qcjax.models.base import Model
@@ -42,7 +43,7 @@ def _shape_rows(
     """A built-in curve has a shape if its control values have it."""
     if not curve._has_built_in_shape:
         raise InputError(f"a shape cannot be imposed on your own curve {name}: use bounds instead")
-    controls = [*curve._extremes(name)]
+    controls = [f"{name}.{k}" for k, own in declarations(curve).items() if own.role == "height"]
     sign = 1.0 if shape in ("increasing", "concave") else -1.0
     if shape in ("increasing", "decreasing"):
         yield from (({a: sign, b: -sign}, 0.0) for a, b in itertools.pairwise(controls))

@@ -9,13 +9,13 @@ import numpy as np
 from qcjax.analysis.thresholds import DOMINANCE_GAP
 from qcjax.core import checks
 from qcjax.core.errors import InputError, unknown_name
-from qcjax.curves import Points, Power
+from qcjax.core.parameters import declarations, name_at
+from qcjax.curves import Points
 from qcjax.fitting.polytope import Polytope
 from qcjax.fitting.response import curves_of
 from qcjax.fitting.shapes import inequalities
 from qcjax.fitting.target import Nuisance
-from qcjax.models.alleles import QueenControl, WorkerModel
-from qcjax.models.base import MAX_MATES, Model
+from qcjax.models.base import Model
 
 EXPONENTS = (0.02, 50.0)
 # An open end of a range is searched up to this many times the parameter's typical size.
@@ -77,10 +77,11 @@ def free_names(
 def _scale_parameter(model: Model, free: list[str]) -> str | None:
     """If the free parameters can multiply r_z by a constant, the one that does most to r_0."""
     names = [name for name in free if name.startswith("r_z.") and ".z." not in name]
-    if not names or not isinstance(model, WorkerModel):
+    if not names:
         return None
-    z, (values, structure) = np.linspace(0.0, 1.0, 65), jax.tree.flatten(model.r_z)
-    curve = model.r_z(z) + 0 * z
+    r_z = curves_of(model)["r_z"]
+    z, (values, structure) = np.linspace(0.0, 1.0, 65), jax.tree.flatten(r_z)
+    curve = r_z(z) + 0 * z
     height = min(float(np.max(curve)), 1.0)
     order = [name for name in model.parameters if name.startswith("r_z.")]
 
@@ -115,6 +116,8 @@ def build_space(
         if name not in names:
             raise unknown_name("free parameter in bounds", name, (k for k in names if k[0] != "_"))
         i = names.index(name)
+        if name in free and (own := declarations(model)[name]).role == "exponent":
+            ranges[:, i] = max(own.low, 1e-6), own.high
         ranges[:, i] = _narrowed(name, ranges[:, i], interval)
 
     initial, typical = np.clip([initial, typical], *ranges)
@@ -145,8 +148,6 @@ def _narrowed(name: str, natural: np.ndarray, interval: Any) -> tuple[float, flo
     ends = checks.as_floats(f"the bounds of {name}", interval)
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise InputError(f"the bounds of {name} must be (low, high), but are {interval!r}")
-    if name.endswith(".exponent"):
-        natural = np.array([1e-6, np.inf])
     low, high = max(natural[0], ends[0]), min(natural[1], ends[1])
     if not low < high:
         raise InputError(
@@ -156,29 +157,16 @@ def _narrowed(name: str, natural: np.ndarray, interval: Any) -> tuple[float, flo
 
 
 def _natural_range(model: Model, name: str, free: list[str]) -> tuple[float, float, float]:
-    """The lowest and the highest value that a parameter can have, and a typical one."""
-    curves = curves_of(model)
-    shares, efficiencies = (
-        [*curves[k]._extremes(k)] if k in curves else [] for k in ("p_z", "r_z")
-    )
-    if isinstance(model, QueenControl):
-        shares, efficiencies = ["p", "p_mut"], ["r", "r_mut"]
-    curve = getattr(model, name.split(".")[0])
-    if name in shares or (isinstance(curve, Points) and ".z." in name):
-        return 0.0, 1.0, 0.5
-    if name in efficiencies:
-        return (
-            0.0,
-            np.inf,
-            max((model.parameters[k] for k in efficiencies if k not in free), default=1.0),
-        )
-    if isinstance(curve, Power) and name.endswith(".exponent"):
-        return *EXPONENTS, 1.0
-    others = {
-        "n": (1.0, float(MAX_MATES), 2.0),
-        "dominance": (DOMINANCE_GAP, 1 - DOMINANCE_GAP, 0.5),
-    }
-    return others.get(name, (-np.inf, np.inf, 0.0))
+    """The lowest and the highest value to try for a parameter, and a typical one."""
+    declared = declarations(model)
+    role, low, high, *_ = declared[name]
+    if name == "dominance":
+        return DOMINANCE_GAP, 1 - DOMINANCE_GAP, 0.5
+    if role == "exponent":
+        return max(low, EXPONENTS[0]), min(high, EXPONENTS[1]), 1.0
+    fixed = [model.parameters[k] for k in declared if declared[k].role == role and k not in free]
+    typical = {"efficiency": max(fixed, default=1.0), "count": 2.0}
+    return low, high, typical.get(role, (low + high) / 2 if high - low < np.inf else 0.0)
 
 
 def _pinned(model: Model) -> dict[str, str]:
@@ -188,7 +176,6 @@ def _pinned(model: Model) -> dict[str, str]:
         if isinstance(curve, Points):
             ends = (f"{name}.z.0", f"{name}.z.{len(curve.z) - 1}")
             pinned |= dict.fromkeys(ends, "the points run from z = 0 to z = 1")
-    if isinstance(model, WorkerModel) and model._z_is_sterile:
-        at_one = [*model.p_z._extremes("p_z")][-1]
+    if model._z_is_sterile and (at_one := name_at(model, "share", 1)):
         pinned[at_one] = "it is 1, as the queen lays every male when all workers are sterile"
     return pinned

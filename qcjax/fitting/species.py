@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy  # It loads scipy.stats, which is slow, on first use.
 from jax.scipy.stats import norm
-from scipy import stats
 from scipy.special import ndtr
 
 from qcjax.analysis.thresholds import threshold
@@ -23,7 +23,8 @@ from qcjax.fitting.records import species_records
 from qcjax.fitting.response import shaping
 from qcjax.fitting.target import Data, Nuisance, NuisanceValues
 from qcjax.models.alleles import QueenControl, WorkerModel, WorkerResistance, WorkerSterility
-from qcjax.models.base import Model, compiled
+from qcjax.models.base import Model
+from qcjax.models.sizing import compiled
 
 ASSUMPTIONS = (
     "Species are independent (no phylogeny), share the curves, and differ in n and by a random "
@@ -144,7 +145,7 @@ class Species(Data):
             if z == 1 and model._z_is_sterile:
                 at_most, at_least = at_most + chance, at_least + chance * (share == 0)
                 continue
-            law = stats.norm(1 - float(model.p_z(z)), sd)
+            law = scipy.stats.norm(1 - float(model.p_z(z)), sd)
             expected = expected + chance * law.sf(np.linspace(0.005, 0.995, 100)).mean()
             at_most = at_most + chance * np.where(share == 1, 1.0, law.cdf(share))
             at_least = at_least + chance * np.where(share == 0, 1.0, law.sf(share))

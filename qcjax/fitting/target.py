@@ -1,15 +1,15 @@
 """The two kinds of target: data, and outcomes."""
 
 import abc
-import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 
 from qcjax.core import checks
 from qcjax.core.checks import Number
+from qcjax.core.parameters import with_fields
 from qcjax.core.rules import mates
 from qcjax.fitting.goodness import Residuals
 from qcjax.models.base import Model
@@ -27,6 +27,9 @@ class Nuisance(NamedTuple):
 
 
 class Target(eqx.Module):
+    # Whether it follows trajectories, which are slow both to compile and to run.
+    integrates: ClassVar[bool] = False
+
     def __repr__(self) -> str:
         return self.summary()
 
@@ -49,10 +52,7 @@ class Target(eqx.Module):
         return self
 
     def _with(self, **fields: object) -> Self:
-        changed = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(changed, name, value)
-        return changed
+        return with_fields(self, **fields)
 
 
 class Data(Target):
@@ -75,6 +75,9 @@ class Data(Target):
     @abc.abstractmethod
     def tempered(self, free: Sequence[str]) -> Self:
         """The target for intervals: see `likelihoods.small_sample_weight`."""
+
+    def rough(self) -> Self:
+        return self
 
     def terms(self) -> int:
         """How many terms the likelihood has, as a measure of its cost."""

@@ -1,11 +1,10 @@
 """The four kinds of allele."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from qcjax.core import checks
 from qcjax.core.checks import Number, Rule
-from qcjax.core.errors import InputError
+from qcjax.core.parameters import name_at, parameter
 from qcjax.curves import Curve
 from qcjax.models.base import Genotypes, Model, Phenotype
 
@@ -29,10 +28,10 @@ class QueenControl(Model):
         r_mut: The efficiency of a mutant queen's colony.
     """
 
-    p: Number
-    r: Number
-    p_mut: Number
-    r_mut: Number
+    p: Number = parameter("share", at=0)
+    r: Number = parameter("efficiency", at=0)
+    p_mut: Number = parameter("share", at=1)
+    r_mut: Number = parameter("efficiency", at=1)
 
     @property
     def _acts_in_queen(self) -> bool:
@@ -45,42 +44,20 @@ class QueenControl(Model):
             r=self.r * (1 - control) + self.r_mut * control,
         )
 
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
-        yield checks.fraction("p", self.p)
-        yield checks.fraction("p_mut", self.p_mut)
-        yield checks.positive("r", self.r)
-        yield checks.positive("r_mut", self.r_mut)
-
 
 class WorkerModel(Model):
     """An allele that acts in workers, so that p and r follow the fraction z that show a trait."""
 
-    p_z: Curve
-    r_z: Curve
-
-    # True where z counts sterile workers, so that only the queen lays at z = 1.
-    _z_is_sterile: ClassVar[bool] = False
-
-    def _convert(self, name: str, value: Any) -> Number:
-        if name in ("p_z", "r_z"):
-            raise InputError(
-                f"{name} must be a curve, such as qcjax.curves.Linear(start, end) or your own "
-                f"subclass of qcjax.curves.Curve, but is {value!r}"
-            )
-        return super()._convert(name, value)
+    p_z: Curve = parameter("share")
+    r_z: Curve = parameter("efficiency")
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
-        shares = self.p_z._extremes("p_z")
-        for name, share in shares.items():
-            yield checks.fraction(name, share)
-        for name, efficiency in self.r_z._extremes("r_z").items():
-            yield checks.positive(name, efficiency)
         if self._z_is_sterile:
-            name, share = shares.popitem()
+            name = name_at(self, "share", 1) if self.p_z._has_built_in_shape else None
+            share = self.parameters[name] if name else self.p_z._sampled("p_z")[-1]
             reason = "1: when all workers are sterile, the queen lays every male"
-            yield Rule(name, share, abs(share - 1) <= 1e-12, reason)
+            yield Rule(name or "p_z at z = 1", share, abs(share - 1) <= 1e-12, reason)
 
 
 class WorkerSterility(WorkerModel):

@@ -1,32 +1,30 @@
 """What a model is: a mating number, a dominance, and a phenotype for each kind of colony."""
 
 import abc
-import copy
 import dataclasses
-import functools
-import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, ParamSpec, Self, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import numpy as np
 
 from qcjax.core import checks
 from qcjax.core.checks import Number, Rule
 from qcjax.core.errors import InputError, unknown_name
-from qcjax.core.fingerprint import fingerprint, holds_users_code
-from qcjax.core.parameters import constructor_call, named_leaves, parameter_fields
-from qcjax.core.result import Result
+from qcjax.core.parameters import (
+    constructor_call,
+    declarations,
+    named_leaves,
+    parameter,
+    parameter_fields,
+    with_fields,
+)
 from qcjax.core.rules import MAX_MATES as MAX_MATES
 from qcjax.core.rules import mates
-from qcjax.core.undefined import with_undefined_slopes
-from qcjax.curves import Curve
+from qcjax.curves import Curve, as_curve
+from qcjax.models.genetics import ONE_LOCUS, Genetics
 
 DOMINANCE_WORDS = {"recessive": 0.0, "dominant": 1.0}
-
-Arguments = ParamSpec("Arguments")
-Returned = TypeVar("Returned")
 
 
 class Genotypes(NamedTuple):
@@ -48,7 +46,7 @@ class Phenotype(NamedTuple):
 
     p: Number
     r: Number
-    laying: tuple[Number, Number, Number] = (1.0, 1.0, 1.0)
+    laying: tuple[Number, ...] = (1.0, 1.0, 1.0)
 
 
 class Model(eqx.Module):
@@ -66,23 +64,24 @@ class Model(eqx.Module):
             for this many mates, so a lower bound runs faster.
     """
 
-    n: Number = eqx.field(kw_only=True)
-    dominance: Number = eqx.field(kw_only=True)
+    n: Number = parameter("count", kw_only=True)
+    dominance: Number = parameter("share", kw_only=True)
     max_n: int = eqx.field(default=MAX_MATES, static=True, kw_only=True)
 
-    # Set on the way into a compilation: a bound on n that is tighter than `max_n` or that a search
-    # needs, and the fingerprint of a user's own allele or curves.
+    # Set on the way into a compilation: a bound on n in place of `max_n`, whether tables are filled
+    # out to it, and the fingerprint of a user's own allele or curves.
     _room: int | None = eqx.field(default=None, static=True, init=False, compare=False)
+    _is_padded: bool = eqx.field(default=False, static=True, init=False, compare=False)
     _code: str | None = eqx.field(default=None, static=True, init=False, compare=False)
+
+    # True where z counts sterile workers, so that only the queen lays at z = 1.
+    _z_is_sterile: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_n", checks.as_count("max_n", self.max_n))
-        vars(self).update(_room=None, _code=None)
-        numbers = {field.name for field in dataclasses.fields(self) if field.type is Number}
+        vars(self).update(_room=None, _is_padded=False, _code=None)
         for name in parameter_fields(self):
-            value = getattr(self, name)
-            if name in numbers or not isinstance(value, Curve):
-                object.__setattr__(self, name, self._convert(name, value))
+            object.__setattr__(self, name, self._convert(name, getattr(self, name)))
 
     def __check_init__(self) -> None:
         checks.enforce(self._rules())
@@ -108,24 +107,40 @@ class Model(eqx.Module):
         return named_leaves(self)
 
     def replace(self, values: Mapping[str, Any]) -> Self:
-        """A copy with other parameters or curves: `model.replace({"n": 3, "r_z.end": 1.4})`."""
+        """A copy with other parameters: `model.replace({"n": 3, "r_z.end": 1.4})`.
+
+        A name may also be that of a whole curve, or of a whole list such as "r_z.coefficients".
+        """
         if not isinstance(values, Mapping):
             raise InputError(f'replace takes a dict such as {{"n": 3}}, but got {values!r}')
-        curves = {name: value for name, value in values.items() if isinstance(value, Curve)}
-        if curves and curves.keys() <= set(parameter_fields(self)):
-            rest = {name: value for name, value in values.items() if name not in curves}
-            return dataclasses.replace(self, **curves).replace(rest)  # type: ignore[arg-type]
-        parameters = self.parameters
-        for name, value in values.items():
-            if name not in parameters:
-                raise unknown_name("parameter", name, parameters)
-            parameters[name] = self._convert(name, value)
-        model = jax.tree.unflatten(jax.tree.structure(self), parameters.values())
+        model, single = self, {}
+        for name in sorted(values, key=lambda name: "." in str(name)):
+            field, _, inner = str(name).partition(".")
+            old = vars(model).get(field)
+            if isinstance(old, Curve) and not inner:
+                model = with_fields(model, **{field: as_curve(name, values[name])})
+            elif isinstance(old, Curve) and isinstance(vars(old).get(inner), tuple):
+                changed = with_fields(old, **{inner: old._convert(inner, values[name])})
+                model = with_fields(model, **{field: changed})
+            else:
+                single[name] = self._convert(name, values[name])
+        parameters = model.parameters
+        for name in single.keys() - parameters.keys():
+            raise unknown_name("parameter", name, parameters)
+        model = jax.tree.unflatten(jax.tree.structure(model), (parameters | single).values())
         if "n" in values:
-            object.__setattr__(model, "_room", None)
-        if not all(map(checks.is_traced, values.values())):
+            model = with_fields(model, _room=None, _is_padded=False)
+        if len(single) < len(values) or not all(map(checks.is_traced, values.values())):
             checks.enforce(model._rules())
         return model
+
+    @property
+    def _genetics(self) -> Genetics:
+        return ONE_LOCUS
+
+    def _phenotype_of(self, queen: Sequence[Number], workers: Sequence[Number]) -> Phenotype:
+        """The phenotype, from the shares of `_genetics.genotypes`."""
+        return self.phenotype(Genotypes(*queen), Genotypes(*workers))
 
     @property
     def _most_mates(self) -> int:
@@ -137,23 +152,27 @@ class Model(eqx.Module):
         return False
 
     def _convert(self, name: str, value: Any) -> Number:
+        kind = next(
+            (field.type for field in dataclasses.fields(self) if field.name == name), Number
+        )
+        if kind in (Curve, "Curve") or (kind is not Number and isinstance(value, Curve)):
+            return as_curve(name, value)
         number = checks.as_number(name, dominance_number(value) if name == "dominance" else value)
-        # Equinox compiles Python floats in as constants. A whole n, or a dominance of 0 or 1,
-        # makes much of the arithmetic vanish, which is worth a compilation of its own.
+        # A Python float is a constant to Equinox. See `sizing.padded` for when it stays one.
         if name in ("n", "dominance") and not checks.is_traced(number) and number.is_integer():
             return float(number)
         return number
 
     def _rules(self) -> Iterator[Rule]:
-        most = min(self._most_mates, MAX_MATES) if checks.is_traced(self.n) else MAX_MATES
-        yield mates(self.n, most)
-        yield checks.fraction("dominance", self.dominance)
-        for name in parameter_fields(self):
-            value = getattr(self, name)
-            if isinstance(value, Curve):
-                yield from value._rules(f"{name}.")
-            else:
-                yield checks.finite(name, value)
+        if checks.is_traced(self.n):
+            yield mates(self.n, min(self._most_mates, MAX_MATES))
+        values = self.parameters
+        yield from (own.rule(name, values[name]) for name, own in declarations(self).items())
+        for name, own in parameter_fields(self).items():
+            if isinstance(curve := getattr(self, name), Curve):
+                yield from curve._rules(f"{name}.")
+                if own.role != "number" and not curve._has_built_in_shape:
+                    yield own.rule(f"{name} at some z", curve._sampled(name))
 
 
 def dominance_number(dominance: Any) -> Any:
@@ -180,36 +199,3 @@ def require_model(model: Any) -> None:
 def is_valid(model: Model) -> jax.Array:
     """Whether every parameter is in range, as a value that can be traced."""
     return checks.all_hold(model._rules())
-
-
-def with_max_n(model: Returned, largest: Number) -> Returned:
-    """The model with arrays sized for up to `largest` mates, if that number is known."""
-    if checks.is_traced(largest):
-        return model
-    bounded = copy.copy(model)
-    object.__setattr__(bounded, "_room", math.ceil(largest))
-    return bounded
-
-
-def sized(model: Model) -> Model:
-    """The model ready to be passed into a compilation, with arrays no larger than its n needs."""
-    model = copy.copy(with_max_n(model, model.n))
-    if holds_users_code(model):
-        shares = Genotypes(*np.ones(3))
-        object.__setattr__(
-            model, "_code", fingerprint(type(model).phenotype, model, shares, shares)
-        )
-    return model
-
-
-def compiled(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Compile a function whose arguments include models, once for each structure of model."""
-    jitted: Callable[..., Returned] = eqx.filter_jit(function)
-
-    @functools.wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        with checks.tracing_users_code():
-            result = jitted(*(sized(x) if isinstance(x, Model) else x for x in args), **kwargs)
-        return with_undefined_slopes(result, args) if isinstance(result, Result) else result
-
-    return call

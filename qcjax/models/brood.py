@@ -1,15 +1,60 @@
-"""Mendel's rules: what a colony rears. Dynamics and analysis know a model only through this."""
+"""What a colony rears. Dynamics and analysis know a model only through this."""
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from qcjax.core.algebra import dot, total
 from qcjax.core.checks import Number
-from qcjax.models.base import Genotypes, Model
+from qcjax.models.base import Genotypes, Model, Phenotype
+from qcjax.models.genetics import ONE_LOCUS, Genetics
+
+
+def rear(
+    genetics: Genetics, eggs: Sequence[Number], sperm: Sequence[Number], phenotype: Phenotype
+) -> list[Number]:
+    """The rates at which a colony rears each kind of gyne, and then each kind of drone.
+
+        gynes = r · daughters(eggs, sperm)
+        drones = r · [p · eggs + (1 − p) · gametes(daughters × laying)]
+
+    `laying` must average 1 over the colony's workers. The brood is then linear in the sperm, so one
+    father's sperm gives his part of it.
+    """
+    p, r, laying = phenotype
+    daughters = genetics.daughters(eggs, sperm)
+    sons = genetics.gametes([share * lays for share, lays in zip(daughters, laying, strict=True)])
+    drones = [p * egg + (1 - p) * son for egg, son in zip(eggs, sons, strict=True)]
+    return [r * share for share in [*daughters, *drones]]
+
+
+def behaviour(
+    model: Model, queen: Sequence[Number], carriers: Number, *, swapped: bool = False
+) -> Phenotype:
+    """The phenotype for `rear`, when this share of the queen's mates carry the workers' allele.
+
+    With `swapped`, the two alleles trade names in both the arguments and the result. That turns
+    any question about a fixed mutant into the same question about a rare one.
+    """
+    genetics, order = model._genetics, -1 if swapped else 1
+    sperm = [1 - carriers, carriers] + [0.0] * (len(genetics.haplotypes) - 2)
+    workers = genetics.daughters(genetics.gametes(queen), sperm)
+    p, r, laying = model._phenotype_of(queen[::order], workers[::order])
+
+    # Where no worker lays, p is 1 and who would lay counts only in derivatives by dominance. The
+    # first to start would be the heterozygotes.
+    is_mixed = [i != j for i, j in genetics.genotypes]
+    mixed, mean = total(itertools.compress(workers, is_mixed)), dot(workers, laying[::order])
+    first = [1.0 if one else jnp.where(mixed > 0, 0.0, 1.0) for one in is_mixed]
+    per_mean = 1 / jnp.where(mean > 0, mean, jnp.where(mixed > 0, mixed, 1.0))
+    pairs = zip(laying[::order], first, strict=True)
+    return Phenotype(p, r, tuple(jnp.where(mean > 0, *pair) * per_mean for pair in pairs))
 
 
 class Brood(NamedTuple):
-    """The rates at which gynes of three genotypes and drones of two are reared."""
+    """For one locus, the rates at which gynes of three genotypes and drones of two are reared."""
 
     AA: Number
     Aa: Number
@@ -19,7 +64,7 @@ class Brood(NamedTuple):
 
 
 class Colony(NamedTuple):
-    """A row of the brood table or, with array fields, many rows.
+    """A row of the one-locus brood table or, with array fields, many rows.
 
     Attributes:
         queen: The share of the queen's two copies that are mutant.
@@ -39,55 +84,22 @@ class Colony(NamedTuple):
 
 
 def colony(model: Model, queen: Number, mates: Number, *, swapped: bool = False) -> Colony:
-    """The colony of a queen with these mutant shares in herself and among her mates.
-
-    With `swapped`, the two alleles trade names in both the arguments and the result. That turns
-    any question about a fixed mutant into the same question about a rare one.
-    """
-    order = -1 if swapped else 1
+    """The colony of a queen with these mutant shares in herself and among her mates."""
     heterozygous = 4 * queen * (1 - queen)
     mother = Genotypes(1 - queen - heterozygous / 2, heterozygous, queen - heterozygous / 2)
-    daughters = Genotypes(
-        AA=(1 - queen) * (1 - mates), Aa=queen * (1 - mates) + (1 - queen) * mates, aa=queen * mates
-    )
-    p, r, laying = model.phenotype(Genotypes(*mother[::order]), Genotypes(*daughters[::order]))
-    sons_A, sons_a, bias = _workers_sons(daughters, Genotypes(*laying[::order]))
-    brood = Brood(
-        AA=r * daughters.AA,
-        Aa=r * daughters.Aa,
-        aa=r * daughters.aa,
-        A=r * (p * (1 - queen) + (1 - p) * sons_A),
-        a=r * (p * queen + (1 - p) * sons_a),
-    )
-    return Colony(queen, mates, p, r, bias, brood)
-
-
-def is_possible(row: Colony) -> Number:
-    """Whether a phenotype makes sense. A user's own allele has no other check."""
-    slack = 1e-6
-    return jnp.all((row.p >= -slack) & (row.p <= 1 + slack) & (row.r > 0) & (row.r < jnp.inf))
-
-
-def _workers_sons(workers: Genotypes, laying: Genotypes) -> tuple[Number, Number, Number]:
-    """The shares of A and a among workers' sons, and the bias in the share of a."""
-    AA, Aa, aa = (share * lays for share, lays in zip(workers, laying, strict=True))
-    total = AA + Aa + aa
-    anyone = total > 0
-    per_layer = 1 / jnp.where(anyone, total, 1.0)
-
-    # Where no worker lays, p is 1 and the shares count only in derivatives by dominance. The
-    # first to start laying would be the heterozygotes.
-    mendelian = workers.Aa / 2 + workers.aa
-    limit = jnp.where(workers.Aa > 0, 0.5, mendelian)
+    eggs, sperm = (1 - queen, queen), (1 - mates, mates)
+    p, r, laying = phenotype = behaviour(model, mother, mates, swapped=swapped)
 
     # The covariance of laying with genotype, in a form that is exactly 0 when all lay alike.
-    covariance = (
-        workers.AA * workers.Aa * (laying.Aa - laying.AA) / 2
-        + workers.Aa * workers.aa * (laying.aa - laying.Aa) / 2
-        + workers.AA * workers.aa * (laying.aa - laying.AA)
+    workers, mutant = ONE_LOCUS.daughters(eggs, sperm), ONE_LOCUS.copies[:, 1].tolist()
+    bias = total(
+        workers[i] * workers[j] * (laying[j] - laying[i]) * ((mutant[j] - mutant[i]) / 2)
+        for i, j in itertools.combinations(range(3), 2)
     )
-    return (
-        jnp.where(anyone, (AA + Aa / 2) * per_layer, 1 - limit),
-        jnp.where(anyone, (Aa / 2 + aa) * per_layer, limit),
-        jnp.where(anyone, covariance * per_layer, limit - mendelian),
-    )
+    return Colony(queen, mates, p, r, bias, Brood(*rear(ONE_LOCUS, eggs, sperm, phenotype)))
+
+
+def is_possible(row: Colony | Phenotype) -> Number:
+    """Whether a phenotype makes sense. A user's own allele has no other check."""
+    slack = 1e-6  # For rounding in 32 bits.
+    return jnp.all((row.p >= -slack) & (row.p <= 1 + slack) & (row.r > 0) & (row.r < jnp.inf))

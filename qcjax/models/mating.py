@@ -2,9 +2,9 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from qcjax.core.checks import Number, is_traced
 
@@ -18,7 +18,13 @@ def mating_groups(n: Number) -> list[tuple[Number, Number]]:
     return [(fewer, 1 - share_with_more), (fewer + 1, share_with_more)]
 
 
-def binomial(mates: int, resident: Number, mutant: Number) -> jax.Array:
+def share_of(mutants: Number, mates: Number) -> Number:
+    """Dividing would not do: compiled as a product with 1 / mates, m / m can miss 1."""
+    mutants = jnp.asarray(mutants, float)
+    return jnp.where(mutants >= mates, 1.0, mutants / mates)
+
+
+def binomial(mates: int, resident: Number, mutant: Number) -> Float[Array, " mutant_mates"]:
     """The chances of 0 to `mates` mutant mates, given the shares of the two kinds of drone.
 
     Both shares are passed, because 1 − y would lose a rare resident allele to rounding.
@@ -28,7 +34,7 @@ def binomial(mates: int, resident: Number, mutant: Number) -> jax.Array:
     return _powers(mutant, counts) * ways * _powers(resident, mates - counts)
 
 
-def _powers(base: Number, exponents: np.ndarray) -> jax.Array:
+def _powers(base: Number, exponents: np.ndarray) -> Array:
     """By repeated squaring, which unlike `**` has the right derivatives at a base of 0."""
     result = jnp.where(exponents & 1 == 1, base, 1.0)
     for bit in range(1, int(exponents.max()).bit_length()):
@@ -37,7 +43,7 @@ def _powers(base: Number, exponents: np.ndarray) -> jax.Array:
     return result
 
 
-def with_idle_mate(table: jax.Array, mates: Number) -> jax.Array:
+def with_idle_mate(table: Array, mates: Number) -> Array:
     """Restate a table over m = 0 … `mates` for a queen with one more mate, who has no effect.
 
     The average under random mating is unchanged. The last axis is m, and must have room to grow.

@@ -100,7 +100,7 @@ def fitted_verdict(verdict: FitVerdict | Mapping[str, FitVerdict], ax: Axes | No
             )
     ax.axvline(0, color="0.3", linewidth=0.8, zorder=1)
     ax.set_yticks([0, 1], list(AIMS.values()), rotation=90, va="center")
-    ratio = RATIOS.get(first.quantity)
+    ratio = RATIOS.get(first.quantity, first.quantity != "margin" and style.as_text(first.quantity))
     ax.set(
         xlim=limits,
         ylim=(1.5, -0.75),

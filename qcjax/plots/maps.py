@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 
 from qcjax.analysis.boundaries import Boundaries
 from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.parameters import meanings
 from qcjax.core.status import Status
 from qcjax.plots import style
 from qcjax.sweeps.variables import code_names
@@ -60,7 +61,8 @@ def boundaries(found: Boundaries, ax: Axes | None = None) -> Axes:
         marker: Any = {"markerfacecolor": "white", "clip_on": False, "zorder": 4}
         handles += ax.plot(*found.crossings.T, "ko", label="crossing", **marker)
     (x, x_range), (y, y_range) = found.box.items()
-    ax.set(xlabel=style.label(x), ylabel=style.label(y), xlim=x_range, ylim=y_range)
+    x, y = (style.label(name, meanings(found.model).get(name)) for name in (x, y))
+    ax.set(xlabel=x, ylabel=y, xlim=x_range, ylim=y_range)
     style.add_to_legend(ax, handles)
     return ax
 
@@ -94,12 +96,15 @@ def thinned(data: xr.DataArray, most: int) -> xr.DataArray:
     return sample.copy(data=np.concatenate(pieces))
 
 
-def set_axis(ax: Axes, which: str, name: Any, values: np.ndarray) -> None:
+def set_axis(ax: Axes, which: str, name: Any, values: np.ndarray, meaning: str = "") -> None:
     """Label an axis, and make it logarithmic if its values are."""
     ratios = values[1:] / values[:-1] if len(values) > 3 and np.all(values > 0) else np.ones(1)
     geometric = np.allclose(ratios, ratios[0]) and values.max() > 10 * values.min() > 0
     ax.set(
-        **{f"{which}label": style.label(name), f"{which}scale": "log" if geometric else "linear"}
+        **{
+            f"{which}label": style.label(name, meaning),
+            f"{which}scale": "log" if geometric else "linear",
+        }
     )
 
 
@@ -134,7 +139,7 @@ def _draw(ax: Axes, plane: xr.DataArray, cells: np.ndarray, **mesh: Any) -> Any:
     edges = []
     for which, dim in zip("xy", plane.dims, strict=True):
         values = plane[dim].to_numpy().astype(float)
-        set_axis(ax, which, dim, values)
+        set_axis(ax, which, dim, values, plane[dim].attrs.get("meaning", ""))
         logarithmic = getattr(ax, f"get_{which}scale")() == "log"
         middles = (
             np.sqrt(values[1:] * values[:-1]) if logarithmic else (values[1:] + values[:-1]) / 2

@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from qcjax.analysis.boundaries import branches
 from qcjax.analysis.regimes import classify
 from qcjax.core.errors import unknown_name
+from qcjax.core.parameters import meanings
 from qcjax.dynamics.trajectory import Trajectory
 from qcjax.models.base import Model
 from qcjax.plots import style
@@ -62,7 +63,9 @@ def bifurcation(model: Model, parameter: str, bracket: Any, ax: Axes | None = No
     _solid_or_dashed(ax, values, np.ones_like(values), np.asarray(fate.stability) > 0)
 
     ax.set(
-        xlabel=style.label(parameter), ylabel=style.label("allele_frequency"), xlim=tuple(bracket)
+        xlabel=style.label(parameter, meanings(model).get(parameter)),
+        ylabel=style.label("allele_frequency"),
+        xlim=tuple(bracket),
     )
     kinds = [Line2D([], [], label=k, **_line(k == "stable")) for k in ("stable", "unstable")]
     style.add_to_legend(ax, kinds)

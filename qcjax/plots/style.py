@@ -62,8 +62,9 @@ def symbol(name: Any) -> str:
     return _LABELS[name][1] if name in _LABELS else as_text(name)
 
 
-def label(name: Any) -> str:
-    meaning = _LABELS.get(name, ("",))[0]
+def label(name: Any, meaning: str | None = None) -> str:
+    """What a name means, and its symbol. `meaning` serves a name that is not the paper's."""
+    meaning = _LABELS[name][0] if name in _LABELS else as_text(meaning or "")
     return f"{meaning}, {symbol(name)}" if meaning else symbol(name)
 
 

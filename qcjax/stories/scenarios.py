@@ -9,9 +9,10 @@ import numpy as np
 
 from qcjax.core import checks
 from qcjax.core.errors import InputError
+from qcjax.core.parameters import name_at
 from qcjax.core.status import Status
 from qcjax.dynamics.trajectory import DEFAULT_START, simulate
-from qcjax.models.alleles import QueenControl, WorkerModel, WorkerResistance
+from qcjax.models.alleles import WorkerResistance
 from qcjax.models.base import Model, require_model
 from qcjax.models.brood import colony
 
@@ -143,15 +144,9 @@ def _with_resident(model: Model, previous: Model, p: float, r: float) -> Model:
             )
         p, r = 1.0, float(fixed.r)
 
-    names = []
-    if isinstance(model, QueenControl):
-        names = ["p", "r"]
-    elif isinstance(model, WorkerModel):
-        end = -1 if isinstance(model, WorkerResistance) else 0
-        names = [[*model.p_z._extremes("p_z")][end], [*model.r_z._extremes("r_z")][end]]
-    model = model.replace(
-        {k: v for k, v in zip(names, (p, r), strict=False) if k in model.parameters}
-    )
+    end = int(isinstance(model, WorkerResistance))
+    names = (name_at(model, role, end) for role in ("share", "efficiency"))
+    model = model.replace({k: v for k, v in zip(names, (p, r), strict=True) if k})
 
     resident = colony(model, 0.0, 0.0)
     if not np.allclose([resident.p, resident.r], [p, r], rtol=1e-3, atol=1e-3):

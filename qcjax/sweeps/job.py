@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,17 +12,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qcjax.core.checks import tracing_users_code
+from qcjax.core.checks import enforce, tracing_users_code
+from qcjax.core.effort import Effort, batch_engine, declared_work
 from qcjax.core.errors import InputError, unknown_name
-from qcjax.core.fusion import equations_in
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
-from qcjax.models.base import MAX_MATES, Model, is_valid, sized, with_max_n
+from qcjax.models.base import MAX_MATES, Model, is_valid
+from qcjax.models.sizing import sized, with_max_n
 from qcjax.sweeps.factors import Factor, Table
 from qcjax.sweeps.variables import Output, Variable, missing_value, outputs
 
 # In 32 bits, the extra output that marks the points to be done again in 64.
 DOUBTFUL = "_doubtful"
+# With fewer points than this, the plain engine is done in under a second, and compiles sooner.
+BIG_BATCH = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Structure:
     tree: Any
     constants: tuple[Any, ...]
     most_mates: int | None
+    fast_kernels: bool
     keep: tuple[str, ...] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -54,7 +59,10 @@ class Structure:
         model = model.replace(parameters)
         if self.most_mates is not None:
             model = with_max_n(model, self.most_mates)
-        returned = self.function(model, **(options or fixed_options) | swept_options)
+        with batch_engine(
+            "qcjax.kernels.stepping:FAST" if self.fast_kernels else "qcjax.dynamics.engine:PLAIN"
+        ):
+            returned = self.function(model, **(options or fixed_options) | swept_options)
         return model, list(outputs(returned))
 
     def evaluate(self, numbers: Sequence[Any], point: Mapping[str, Any]) -> dict[str, jax.Array]:
@@ -96,23 +104,11 @@ class Job:
     variables: dict[str, Variable]
     coordinates: dict[str, np.ndarray]
     single_precision: bool
-
-    @property
-    def operations(self) -> frozenset[str]:
-        """The names of the JAX primitives that a point needs: a guide to what it costs."""
-        return _operations(self.structure, shapes_of(self.numbers))
+    work: frozenset[Effort]
 
 
 def shapes_of(numbers: Sequence[Any]) -> tuple:
     return tuple(None if number is None else (number.shape, number.dtype) for number in numbers)
-
-
-@functools.lru_cache(maxsize=64)
-def _operations(structure: Structure, shapes: tuple) -> frozenset[str]:
-    numbers = [shape and jax.ShapeDtypeStruct(*shape) for shape in shapes]
-    point = dict.fromkeys(structure.swept, np.float64(0))
-    jaxpr = jax.make_jaxpr(structure.evaluate)(numbers, point).jaxpr
-    return frozenset(eqn.primitive.name for eqn in equations_in(jaxpr))
 
 
 def prepare(
@@ -122,6 +118,7 @@ def prepare(
     options: dict[str, Any],
     keep: Sequence[str] | None,
     single_precision: bool,
+    fast_kernels: bool | None = None,
 ) -> Job:
     swept = tuple(name for factor in factors for name in factor.names)
     _check_names(function, model, swept, options)
@@ -134,6 +131,9 @@ def prepare(
         tree,
         constants=tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves),
         most_mates=None if most_mates is None else int(np.ceil(np.clip(most_mates, 1, MAX_MATES))),
+        fast_kernels=math.prod(map(len, factors)) >= BIG_BATCH
+        if fast_kernels is None
+        else fast_kernels,
     )
     numbers = tuple(np.asarray(leaf) if eqx.is_array(leaf) else None for leaf in leaves)
 
@@ -143,7 +143,8 @@ def prepare(
     listed_options = {name: listed[name] for name in listed if name not in model.parameters}
     for pick in (np.max, np.min) if listed_options else (np.min,):
         extremes = {name: pick(values) for name, values in listed_options.items()}
-        variables, coordinates = _inspect(structure, numbers, options, extremes)
+        with declared_work() as work:
+            variables, coordinates = _inspect(structure, numbers, options, extremes)
 
     for name in variables.keys() & {*swept, *(factor.dim for factor in factors)}:
         raise InputError(f"the function returns {name!r}, which is also swept: rename the output")
@@ -157,7 +158,7 @@ def prepare(
         variables = {k: v._replace(dtype=_narrow(v.dtype)) for k, v in variables.items()}
     dims = {dim for variable in variables.values() for dim in variable.dims}
     coordinates = {dim: labels for dim, labels in coordinates.items() if dim in dims}
-    return Job(structure, numbers, variables, coordinates, single_precision)
+    return Job(structure, numbers, variables, coordinates, single_precision, frozenset(work))
 
 
 def _inspect(
@@ -207,13 +208,11 @@ def _check_names(function: Any, model: Model, swept: tuple[str, ...], options: d
 
 
 def _check_parameter(model: Model, name: str, values: np.ndarray) -> None:
-    """Raise if a value is outside the parameter's own range. Joint limits give a status instead."""
+    """Raise if a value breaks one of the parameter's own rules. Others give a status instead."""
     for value in (values.min(), values.max()):
-        try:
-            model.replace({name: value})
-        except InputError as error:
-            if str(error).startswith(f"{name} "):
-                raise
+        leaves = (model.parameters | {name: value}).values()
+        rules = jax.tree.unflatten(jax.tree.structure(model), leaves)._rules()
+        enforce(rule for rule in rules if rule.name == name)
 
 
 def _as_array(option: Any) -> Any:

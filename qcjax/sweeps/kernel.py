@@ -1,9 +1,11 @@
 """The compiled loop that evaluates a batch of points on one device."""
 
 import functools
+import importlib
 import math
 import threading
 from collections.abc import Iterator, Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -11,14 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from qcjax.core.fingerprint import fingerprint, holds_users_code
-from qcjax.core.fusion import fuse, is_one_kernel
 from qcjax.sweeps.job import DOUBTFUL, Job, Structure, shapes_of
 
-# Points advanced together on a CPU, by the first of these operations that the function has.
-# Sums over many mates take many small kernels, an integrator's fused step should stay in cache, a
-# loop waits for its slowest lane, and straight-line work wants long vectors.
-LANES = {"dot_general": 128, "reduce_window": 64, "while": 512}
-LANES_OTHERWISE = 2048
+# Points advanced together on a CPU by the plain engine, which gains nothing from more.
+PLAIN_LANES = 16
 # The most points in a launch, and the most bytes that they may return.
 CPU_LAUNCH = (2**17, 2**22)
 GPU_LAUNCH = (2**20, 2**28)
@@ -36,10 +34,14 @@ class Launch(NamedTuple):
         return Launch(max(self.rows // 2, 1), max(self.lanes // 2, 1))
 
 
+def _tuning() -> ModuleType:
+    return importlib.import_module("qcjax.kernels.batches")
+
+
 def run_rows(structure: Structure, numbers: Any, points: Any, rows: Any) -> dict[str, jax.Array]:
     def at_point(point: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        if is_one_kernel(jax.make_jaxpr(structure.evaluate)(numbers, point).jaxpr):
-            return fuse(structure.evaluate, numbers, point)
+        if structure.fast_kernels:
+            return _tuning().fused_if_short(structure.evaluate, numbers, point)
         return structure.evaluate(numbers, point)
 
     evaluate = jax.jit(jax.vmap(at_point))
@@ -59,8 +61,8 @@ def run_rows(structure: Structure, numbers: Any, points: Any, rows: Any) -> dict
 def compile_kernel(
     structure: Structure, code: str | None, shapes: tuple, launch: Launch, device: Any, x64: bool
 ) -> Any:
-    # XLA defaults to 256-bit vectors even on a processor that has wider ones.
-    options = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
+    """`code`, the fingerprint of a user's function, is there only for the cache's key."""
+    options = _tuning().CPU_OPTIONS if structure.fast_kernels and device.platform == "cpu" else None
     kernel = jax.jit(functools.partial(run_rows, structure), compiler_options=options)
     place = jax.device_put(0, device).sharding
     numbers = [shape and jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
@@ -74,8 +76,8 @@ class Evaluator:
 
     def __init__(self, job: Job, device: Any, chunk_size: int) -> None:
         self.job, self.device = job, device
-        lanes = next((n for name, n in LANES.items() if name in job.operations), LANES_OTHERWISE)
-        self.waits_for_slowest = "while" in job.operations
+        lanes = _tuning().lanes_for(job.work) if job.structure.fast_kernels else PLAIN_LANES
+        self.waits_for_slowest = bool(job.work)
         self.launch = _choose_launch(job, device.platform, chunk_size, lanes)
         self._kernels: dict[tuple[bool, Launch], tuple[Any, list[Any]]] = {}
         self.cancelled = threading.Event()

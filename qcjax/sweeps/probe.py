@@ -1,12 +1,10 @@
 """A user's own code is known by its results at a few points."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from qcjax.core.describe import is_built_in
-from qcjax.models.base import Model
 from qcjax.sweeps.devices import find_devices
 from qcjax.sweeps.factors import Factor
 from qcjax.sweeps.job import Job
@@ -43,8 +41,3 @@ def results_at(points: Mapping[str, np.ndarray], job: Job) -> list[float]:
     results = Evaluator(job, device, PROBE_POINTS).exact(points)
     kept = (results[name].reshape(PROBE_POINTS, -1)[:, -8:] for name in sorted(results))
     return np.hstack(list(kept)).astype(float).ravel().tolist()
-
-
-def has_users_code(function: Callable[..., Any], model: Model, options: Mapping[str, Any]) -> bool:
-    parts = [function, model, *vars(model).values(), *options.values()]
-    return not is_built_in(model) or any(callable(p) and not is_built_in(p) for p in parts)

@@ -18,7 +18,10 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from qcjax import __version__
 from qcjax.core import checks
 from qcjax.core.describe import describe
+from qcjax.core.effort import Effort
 from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.fingerprint import holds_users_code
+from qcjax.core.parameters import meanings
 from qcjax.core.status import Status
 from qcjax.models.base import Model, require_model
 from qcjax.sweeps.cluster import describe_cluster, run_on_cluster
@@ -27,7 +30,7 @@ from qcjax.sweeps.factors import Factor, is_axis, read_design
 from qcjax.sweeps.folder import FORMAT_VERSION, Folder
 from qcjax.sweeps.job import Job, prepare
 from qcjax.sweeps.layout import Layout
-from qcjax.sweeps.probe import Probe, has_users_code
+from qcjax.sweeps.probe import Probe
 from qcjax.sweeps.resuming import as_stored, keep_lists
 from qcjax.sweeps.sinks import MemorySink, Sink
 from qcjax.sweeps.store import StoreSink
@@ -53,6 +56,7 @@ def sweep(
     chunk_size: int | None = None,
     client: Any = None,
     progress: bool | None = None,
+    fast_kernels: bool | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Apply a function to a model at every point of a design, on all cores or GPUs.
@@ -74,6 +78,7 @@ def sweep(
         chunk_size: The most points in a unit of work and of storage. Results do not depend on it.
         client: A `dask.distributed.Client`, whose workers then do the computing.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+        fast_kernels: Whether to use them, and not the plain engine. By default, from 256 points.
         **options: The function's other arguments, such as `times`.
 
     Returns:
@@ -85,17 +90,21 @@ def sweep(
         raise InputError("a sweep cannot run under jit, vmap or grad: sweep the derivative instead")
     if precision not in PRECISIONS:
         raise unknown_name("precision", precision, PRECISIONS)
+    if not isinstance(fast_kernels, bool | None):
+        raise InputError(f"fast_kernels must be True, False or None, but is {fast_kernels!r}")
     chunk_size = None if chunk_size is None else checks.as_count("chunk_size", chunk_size)
     keep, summarise = _names("keep", keep), _names("summarise", summarise)
     factors, folder = read_design(design), _folder(store, overwrite)
     resuming = folder is not None and folder.is_store and not overwrite
     if folder is not None and resuming:
         factors, options = as_stored(folder, factors, options)
+        if fast_kernels is None:  # A store that does not say was begun when there was no choice.
+            fast_kernels = bool(folder.attributes.get("fast_kernels", True))
 
     devices = find_devices(device) if client is None else []
     where = describe_devices(devices) if client is None else describe_cluster(client, device)
-    job = prepare(function, model, factors, options, keep, precision == "float32")
-    in_memory = "integration" if "reduce_window" in job.operations else "memory"
+    job = prepare(function, model, factors, options, keep, precision == "float32", fast_kernels)
+    in_memory = "integration" if Effort.TIME_STEPS in job.work else "memory"
     on_cpu = in_memory if store is None and client is None else "store"
     layout = Layout.of(job, factors, keep, chunk_size, on_cpu if where.startswith("cpu") else "gpu")
     config = {
@@ -108,8 +117,11 @@ def sweep(
         "precision": precision,
     }
     skeleton = _skeleton(job, factors, config)
+    for name, meaning in meanings(model).items():
+        if name in skeleton.coords:
+            skeleton[name].attrs["meaning"] = meaning
     probe = None
-    if (store is not None or client is not None) and has_users_code(function, model, options):
+    if (store is not None or client is not None) and holds_users_code((function, model, options)):
         probe = Probe.of(job, factors)
         if store is not None:
             skeleton.attrs["probe"] = json.dumps(probe.results)
@@ -168,6 +180,7 @@ def _skeleton(job: Job, factors: list[Factor], config: dict[str, Any]) -> xr.Dat
         "qcjax_version": __version__,
         "jax_version": jax.__version__,
         "config": json.dumps(config),
+        "fast_kernels": int(job.structure.fast_kernels),
         "complete": 0,
     }
     return xr.Dataset(coords=axes | job.coordinates, attrs=attributes)

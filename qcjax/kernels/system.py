@@ -1,31 +1,32 @@
-"""The small closed system that the colony frequencies X reduce to.
+"""The life cycle of one locus, as arithmetic on scalars.
 
-In generations, dX/dτ = births(brood) − X, and the population's brood is linear in X. So the brood
-obeys an equation of its own for any n, and any other mean over colonies follows it. There are as
-many drones as gynes, so four numbers are enough: the three kinds of gyne, and whichever kind of
-drone is rarer. The rarer, because a difference would lose a rare allele to rounding.
+There are as many drones as gynes, so four numbers are enough: the three kinds of gyne, and
+whichever kind of drone is rarer. The rarer, because a difference would lose a rare allele.
 """
 
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from qcjax.core import algebra
 from qcjax.core.algebra import dot, total
 from qcjax.core.checks import Number
+from qcjax.core.effort import FEW_MATES
+from qcjax.dynamics.start import Start, listed_colonies
+from qcjax.kernels import algebra
 from qcjax.models.base import Model
-from qcjax.models.brood import Brood
+from qcjax.models.brood import Brood, colony
+from qcjax.models.genetics import ONE_LOCUS
 from qcjax.models.mating import binomial, mating_groups
 from qcjax.models.table import tabulate
 
-# Up to these many mates, the sums over them, and then just the powers of the drones' shares, are
-# unrolled into the step's kernels. That runs faster but compiles more slowly.
-UNROLLED_MATES, UNROLLED_POWERS = 5, 24
+# Beyond `FEW_MATES` and up to this many, the powers of the drones' shares are still unrolled into
+# the step's kernels. That runs faster but compiles more slowly.
+UNROLLED_POWERS = 24
 
 
 class State(NamedTuple):
@@ -62,17 +63,6 @@ class BroodSystem(eqx.Module):
     group_mates: tuple[int, ...] = eqx.field(static=True)
     follows_mutant: Number | None = None
 
-    @classmethod
-    def of(cls, model: Model, clock: str, colonies: bool) -> Self:
-        table = tabulate(model, lambda row: [*row.brood, row.p])
-        groups = mating_groups(model.n) if colonies else []
-        return cls(
-            _entries(table) if table.shape[-1] <= UNROLLED_MATES + 1 else list(table),
-            clock_exponent=jnp.asarray(model.n + 1) if clock == "paper" else None,
-            group_shares=tuple(jnp.asarray(share) for _, share in groups),
-            group_mates=tuple(int(mates) for mates, _ in groups),
-        )
-
     def narrowed(self, state: State) -> tuple["BroodSystem", State]:
         """The system and the state with only the rarer drones, as `field` takes them."""
         brood = Brood(*state.brood)
@@ -89,7 +79,7 @@ class BroodSystem(eqx.Module):
         *gynes, drones = state.brood
         return state._replace(brood=(*gynes, *self._both(drones, total(gynes) - drones)))
 
-    def generations_per_time(self, state: State) -> Number:
+    def speed(self, state: State) -> Number:
         if self.clock_exponent is None:
             return 1.0
         return total(state.brood[:3]) ** self.clock_exponent
@@ -101,7 +91,7 @@ class BroodSystem(eqx.Module):
     def field(self, state: State) -> State:
         _, (*gynes, drones) = _shares(state)
         births = self.births(gynes, *self._both(drones, 1 - drones))
-        return self._on_clock(jax.tree.map(_minus, births, state), self.generations_per_time(state))
+        return self._on_clock(jax.tree.map(_minus, births, state), self.speed(state))
 
     def linearise(
         self, state: State, shift: float, h: Number
@@ -115,7 +105,7 @@ class BroodSystem(eqx.Module):
         )
         births, slope = self._mix(gynes, by_queen), self._mix(gynes, by_queen_slope)
         change = jax.tree.map(_minus, births, state)
-        speed = self.generations_per_time(state)
+        speed = self.speed(state)
 
         # J is −1 on its diagonal, plus a column for each part of the brood. A gyne brings the
         # births of her own kind, and dilutes all shares; on the paper's clock she raises φ too.
@@ -161,6 +151,28 @@ class BroodSystem(eqx.Module):
         return jax.tree.map(mix, *by_queen)
 
 
+def begin(model: Model, start: Start, clock: str, colonies: bool) -> tuple[BroodSystem, State]:
+    table = tabulate(model, lambda row: [*row.brood, row.p])
+    groups = mating_groups(model.n) if colonies else []
+    system = BroodSystem(
+        _entries(table) if table.shape[-1] <= FEW_MATES + 1 else list(table),
+        clock_exponent=jnp.asarray(model.n + 1) if clock == "paper" else None,
+        group_shares=tuple(jnp.asarray(share) for _, share in groups),
+        group_mates=tuple(int(mates) for mates, _ in groups),
+    )
+    if isinstance(start, dict):
+        weights, states = [], []
+        for weight, g, m, mates, share in listed_colonies(model, start):
+            row = colony(model, g / 2, share)
+            X = [jnp.zeros((3, k + 1)).at[g, m].set(float(k == mates)) for k in system.group_mates]
+            weights.append(weight)
+            states.append(State(tuple(row.brood), (g + share) / 3, row.p, X))
+        state = system._mix(weights, states)
+    else:
+        state = system.births(ONE_LOCUS.daughters(*[(1 - start, start)] * 2), 1 - start, start)
+    return system, jax.tree.map(lambda value: jnp.asarray(value, float), state)
+
+
 def _solver(columns: list[State], scale: Number, diagonal: Number) -> Callable[[State], State]:
     """Solve (diagonal − scale · columns) x = b. Only the brood's own block needs factorising."""
     per_diagonal, negated = 1 / diagonal, -scale
@@ -185,8 +197,7 @@ def _entries(table: jax.Array) -> list[list[dict[int, Number]]]:
     mates = table.shape[-1] - 1
     entries: list[list[dict[int, Number]]] = [[{}, {}, {}] for _ in table]
     for column, g, m in itertools.product(*map(range, table.shape)):
-        possible = {0: g < 2 and m < mates, 1: (g, m) not in ((0, 0), (2, mates)), 2: g and m}
-        if possible.get(column, True):
+        if column >= 3 or ONE_LOCUS.daughters((2 - g, g), (mates - m, m))[column]:
             entries[column][g][m] = table[column, g, m] * math.comb(mates, m)
     return entries
 
@@ -198,7 +209,7 @@ def _average_over_mates(columns: list[Any], resident: Number, mutant: Number) ->
         return [list(column @ chances) for column in columns]
     powers = [resident**mates]
     powers += [mutant**m * resident ** (mates - m) for m in range(1, mates)] + [mutant**mates]
-    if mates > UNROLLED_MATES:
+    if mates > FEW_MATES:
         chances = jnp.stack([power * float(math.comb(mates, m)) for m, power in enumerate(powers)])
         return [list(column @ chances) for column in columns]
     return [

@@ -10,6 +10,7 @@ This relies on XLA evaluating such a window as body(initial value, element). The
 NaN, so a back end that swapped the two would give failed points, not wrong ones.
 """
 
+import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -69,16 +70,32 @@ def fuse(function: Callable[..., Returned], *args: Any) -> Returned:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def equations_in(jaxpr: Any) -> Iterator[JaxprEqn]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))
+def fuse_differentiably(function: Callable[..., Any], arguments: tuple, first: bool = True) -> Any:
+    """`fuse`, with derivatives in forward mode."""
+    return fuse(function, *arguments)
+
+
+@fuse_differentiably.defjvp
+def _fused_jvp(function: Callable[..., Any], first: bool, primals: tuple, tangents: tuple) -> Any:
+    both, pair = functools.partial(jax.jvp, function), (primals[0], tangents[0])
+    if first:
+        return fuse_differentiably(both, pair, False)
+    # Two calls, because a batch of tangents would make everything in their kernel a batch.
+    slope = fuse_differentiably(lambda *pair: both(*pair)[1], pair, False)
+    return fuse_differentiably(function, primals[0], False), slope
+
+
+def _equations_in(jaxpr: Any) -> Iterator[JaxprEqn]:
     """Every equation, those inside calls and loops included."""
     yield from jaxpr.eqns
     for inner in subjaxprs(jaxpr):
-        yield from equations_in(inner)
+        yield from _equations_in(inner)
 
 
 def is_one_kernel(jaxpr: Any) -> bool:
     """Whether a function is nothing but a kernel's worth of arithmetic on scalars."""
-    equations = list(equations_in(jaxpr))
+    equations = list(_equations_in(jaxpr))
     plain = all(_is_scalar(eqn) and eqn.primitive.name in ARITHMETIC for eqn in equations)
     slots = len(jaxpr.constvars) + len(jaxpr.invars) + len(jaxpr.outvars)
     return plain and len(equations) < LONGEST_RUN and slots < MOST_SLOTS

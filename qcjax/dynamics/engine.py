@@ -1,0 +1,124 @@
+"""What an engine is given and returns, and the plain one: the life cycle in `diffeqsolve`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int8
+
+from qcjax.core.checks import Number, rounding_unit
+from qcjax.core.result import first_status
+from qcjax.core.status import Status
+from qcjax.dynamics.life_cycle import LifeCycle, State, colony_means
+from qcjax.dynamics.methods import Method
+from qcjax.dynamics.rosenbrock import at_least_zero
+from qcjax.dynamics.start import Start, listed_colonies
+from qcjax.dynamics.step_size import FIRST_STEP, ByAllele, least_shares
+from qcjax.models.base import Model
+from qcjax.models.genetics import Genetics
+
+TERM = diffrax.ODETerm(lambda t, state, cycle: cycle.field(state))
+
+
+class Run(NamedTuple):
+    """All that an integration needs besides its model. An invalid one gets no steps."""
+
+    times: Float[Array, " time"]
+    relative_error: Number
+    valid: Number
+    max_steps: int
+    method: Method
+
+
+class Means(NamedTuple):
+    """Means over colonies at each time."""
+
+    gynes: Float[Array, "time genotype"]
+    drones: Float[Array, "time haplotype"]
+    haplotypes: Float[Array, "time haplotype"]
+    p: Float[Array, " time"]
+    colonies: Float[Array, "time colony"]
+
+
+class Engine(NamedTuple):
+    """An integrator, in two parts that compile apart.
+
+    Attributes:
+        begin: (model, start, clock, whether to follow X) -> its equations and first state.
+        advance: (those, a `Run`) -> the means, and a status.
+    """
+
+    begin: Callable[[Model, Start, str, bool], Any]
+    advance: Callable[[Any, Run], tuple[Means, Int8[Array, ""]]]
+
+
+def begin(model: Model, start: Start, clock: str, colonies: bool) -> tuple[LifeCycle, State]:
+    cycle = LifeCycle.of(model, clock, colonies)
+    if not isinstance(start, dict):
+        gametes = [1 - start, start]
+        return cycle, cycle.births(
+            jnp.array(model._genetics.daughters(gametes, gametes)), jnp.array(gametes)
+        )
+    state: Any = 0.0
+    for weight, queen, carriers, mates, share in listed_colonies(model, start):
+        types = np.array([[queen] * 2, [0, 1], [carriers] * 2])
+        by_father = colony_means(model, *types, mates, colonies)  # type: ignore[call-arg]
+        state += weight * by_father @ jnp.array([1 - share, share])
+    return cycle, state
+
+
+def advance(begun: tuple[LifeCycle, State], run: Run) -> tuple[Means, Int8[Array, ""]]:
+    """Solve from each time to the next, which keeps the solver's full order at those times.
+
+    Each stretch is rescaled to run from 0 to 1. Its length is then a factor of the field, so every
+    adjoint can differentiate by it.
+    """
+    (cycle, first), (solver, adjoint, pieces) = begun, run.method
+    fixed, copies = jax.lax.stop_gradient(first), Genetics(cycle.loci).copies
+    counts = fixed[: len(copies)] @ copies
+    least = least_shares(counts, counts.sum() / cycle.loci)
+    rtol = jax.lax.stop_gradient(run.relative_error)
+    atol = rtol * jnp.where(counts > 0, counts, jnp.inf).min()
+
+    def stretch(carry: tuple[State, Number, Number], duration: Number) -> tuple[Any, State]:
+        state, step, status = carry
+        pace = jnp.where(status == Status.OK.value, duration, 0.0)
+        # On the paper's clock, a generation can shrink below the spacing of floats in time. Holding
+        # it to hundreds of spacings still leaves room for 1e13 generations, far more than matter.
+        top_speed = jnp.maximum(2e-3 / rounding_unit() / pace, 2 * cycle.speed(state))
+        solution = diffrax.diffeqsolve(
+            TERM,
+            solver,
+            t0=0.0,
+            t1=1.0,
+            dt0=None,
+            y0=state,
+            args=dataclasses.replace(cycle, pace=pace, top_speed=jax.lax.stop_gradient(top_speed)),
+            saveat=diffrax.SaveAt(t1=True, controller_state=True),
+            stepsize_controller=ByAllele(rtol=rtol, least=least, first_step=step, atol=atol),
+            adjoint=adjoint,
+            max_steps=run.max_steps,
+            throw=False,
+        )
+        status = first_status(
+            (status != Status.OK.value, status),
+            (solution.result == diffrax.RESULTS.max_steps_reached, Status.TOO_MANY_STEPS),
+            (solution.result != diffrax.RESULTS.successful, Status.NOT_FINITE),
+        )
+        state = at_least_zero(solution.ys[0])
+        return (state, jax.lax.stop_gradient(solution.controller_state), status), state
+
+    first_step = jax.lax.stop_gradient(FIRST_STEP / cycle.speed(first))
+    carry = first, first_step, first_status((~run.valid, Status.INVALID_INPUT))
+    durations = jnp.repeat(jnp.diff(run.times, prepend=0.0) / pieces, pieces)
+    with jax.numpy_dtype_promotion("standard"):  # diffrax mixes integers with floats.
+        (*_, status), states = jax.lax.scan(stretch, carry, durations)
+    gynes, drones, haplotypes, p, colonies = cycle.split(states[pieces - 1 :: pieces])
+    return Means(gynes, drones, haplotypes, p[:, 0], colonies), status
+
+
+PLAIN = Engine(begin, advance)

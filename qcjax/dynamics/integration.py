@@ -1,0 +1,123 @@
+"""One integration, by the plain engine or by the one that a big batch has chosen."""
+
+import functools
+import pkgutil
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int8
+
+from qcjax.core import checks
+from qcjax.core.checks import Number, Rule
+from qcjax.core.compiling import call
+from qcjax.core.effort import FEW_MATES, Effort, batch_engine, declare
+from qcjax.core.passes import by_forward_passes
+from qcjax.core.result import first_status, nan_unless
+from qcjax.core.status import Status
+from qcjax.dynamics.engine import PLAIN, Run
+from qcjax.dynamics.field import clock_rules
+from qcjax.dynamics.methods import Method
+from qcjax.dynamics.start import Start, start_rules
+from qcjax.models.base import Model, is_valid
+from qcjax.models.brood import colony
+from qcjax.models.sizing import padded, sized, with_max_n
+
+DEFAULT_MAX_STEPS = 20_000
+
+
+class Request(NamedTuple):
+    """The arguments of `simulate`."""
+
+    model: Model
+    times: Float[Array | np.ndarray, " time"]
+    start: Start
+    tolerance: Number
+    clock: str = "generations"
+    colonies: bool = False
+    max_steps: int = DEFAULT_MAX_STEPS
+    method: Method | None = None
+
+
+class Path(NamedTuple):
+    """The fields of a `Trajectory`, and the drones. Unless the status is OK, they are NaN."""
+
+    times: Float[Array, " time"]
+    allele_frequency: Float[Array, " time"]
+    mean_p: Float[Array, " time"]
+    mean_r: Float[Array, " time"]
+    colonies: Float[Array, "time colony"]
+    drones: Float[Array, "time haplotype"]
+    status: Int8[Array, ""]
+
+
+def integrate(request: Request, by_adjoint: bool = False) -> Path:
+    engine, model = PLAIN, request.model
+    declare(Effort.TIME_STEPS)
+    if not model._acts_in_queen and with_max_n(model, model.n)._most_mates > FEW_MATES:
+        declare(Effort.SUMS_OVER_MATES)
+    if batch_engine.value and request.method is None:
+        engine = pkgutil.resolve_name(batch_engine.value)
+    model = padded(model) if batch_engine.value is None and not request.colonies else sized(model)
+    request = request._replace(model=model)
+    prepare, solve = eqx.Partial(_prepare, engine.begin), eqx.Partial(_solve, engine.advance)
+    with checks.tracing_users_code():
+        if by_adjoint:
+            return call(solve, call(prepare, request))
+        return by_forward_passes(prepare, solve, request)
+
+
+def request_rules(request: Request) -> Iterator[Rule]:
+    model, times = request.model, request.times
+    yield from clock_rules(model, request.clock)
+    yield from start_rules(model, request.start)
+    yield checks.finite("an entry of times", times)
+    yield Rule("an entry of times", times, times >= 0, "0 or more")
+    ascending = "at least the entry before it: sort the times in ascending order"
+    yield Rule("an entry of times", times[1:], times[1:] >= times[:-1], ascending)
+    yield checks.positive("tolerance", request.tolerance)
+
+
+def _prepare(begin: Any, request: Request) -> tuple[Any, Run, Number]:
+    model, times, start, tolerance, clock, colonies, max_steps, method = request
+    generations = times[-1]
+    if clock == "paper":
+        efficiencies = (colony(model, share, share).r for share in (0.0, 0.5, 1.0))
+        generations *= functools.reduce(jnp.maximum, efficiencies) ** (model.n + 1)
+    # An early error shifts a later sweep in time, by an amount that grows with the horizon. The two
+    # numbers are empirical: with them, the reference trajectories keep within their tolerance.
+    relative_error = jax.lax.stop_gradient(tolerance * 800 / (100 + generations))
+    relative_error = jnp.clip(relative_error, max(1e-13, 50 * checks.rounding_unit()), 1e-3)
+    valid = is_valid(model) & checks.all_hold(request_rules(request))
+    run = Run(jnp.asarray(times), relative_error, valid, max_steps, method or Method())
+    # In 32 bits, the rounding of the field adds up to a visible drift within a long run.
+    drifts = checks.rounding_unit() > 1e-10 and generations > 1e3
+    return begin(model, start, clock, colonies), run, drifts
+
+
+def _solve(advance: Any, prepared: tuple[Any, Run, Number]) -> Path:
+    begun, run, drifts = prepared
+    means, status = advance(begun, run)
+    status = first_status(
+        (~run.valid, Status.INVALID_INPUT),
+        (status != Status.OK.value, status),
+        (drifts, Status.NOT_CONVERGED),
+    )
+    good = status == Status.OK.value
+
+    def share(value: Array) -> Array:
+        # Rounding may pass 1. Unlike a clip, taking off the excess keeps the derivative.
+        return nan_unless(good, value - jax.lax.stop_gradient(jnp.maximum(value - 1, 0.0)))
+
+    return Path(
+        run.times,
+        allele_frequency=share(means.haplotypes[:, 1] / means.haplotypes.sum(axis=1)),
+        mean_p=share(means.p),
+        mean_r=nan_unless(good, means.gynes.sum(axis=1)),
+        colonies=share(means.colonies),
+        drones=nan_unless(good, means.drones),
+        status=status,
+    )

@@ -1,0 +1,106 @@
+"""How long a step may be. Errors count relative to the amount of each allele."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+from jaxtyping import Array, Float
+
+from qcjax.core.checks import Number, rounding_unit
+from qcjax.dynamics.life_cycle import LifeCycle, State
+from qcjax.models.genetics import Genetics
+
+# The usual limits on the change from one step to the next (Hairer & Wanner, Solving Ordinary
+# Differential Equations II, section IV.7).
+SAFETY, SHRINK_LIMIT, GROWTH_LIMIT = 0.9, 0.2, 6.0
+# In generations. The fast modes decay at the rate 1, and the first step must follow them.
+FIRST_STEP = 0.3
+
+
+class Judgement(NamedTuple):
+    """Whether to keep a step, whether the run can end with it, and the next one's relative size."""
+
+    accurate: Number
+    at_rest: Number
+    factor: Number
+
+
+def longest_step(speed: Number) -> Number:
+    """1e12 generations in 64 bits. In a longer step, rounding would swamp the linear system."""
+    return 2e-4 / rounding_unit() / speed
+
+
+def judge(
+    squared_error: Number, squared_change: Number, generations: Number, relative_error: Number
+) -> Judgement:
+    # No step can be more exact than the rounding of the field, summed over its length.
+    excess = squared_error / (relative_error + 4 * rounding_unit() * generations) ** 2
+    # The error's square goes as h^10. Its eighth root is near enough, and needs no logarithm.
+    factor = SAFETY / jnp.sqrt(jnp.sqrt(jnp.sqrt(excess)))
+    return Judgement(
+        accurate=excess <= 1,
+        at_rest=(generations > longest_step(2.0)) & (squared_change <= relative_error**2),
+        factor=jnp.where(factor > SHRINK_LIMIT, jnp.minimum(factor, GROWTH_LIMIT), SHRINK_LIMIT),
+    )
+
+
+def least_shares(counts: Number, all_copies: Number) -> Number:
+    """An allele's starting share. Below it, errors count as absolute.
+
+    So a rare invader is followed in full, but no effort goes into an allele that is dying out.
+    """
+    return jnp.maximum(counts / all_copies, jnp.finfo(jnp.result_type(float)).tiny ** 0.5)
+
+
+class ByAllele(diffrax.AbstractAdaptiveStepSizeController):
+    """That rule, for a solve from 0 to 1. Its state is the next step, in the clock's time.
+
+    Attributes:
+        rtol: What one step may be wrong by, relative to the amount of each allele.
+        least: The `least_shares` of the alleles.
+        first_step: The state to begin with.
+        atol: Read only by an implicit solver, for its own iterations, as is `norm`.
+    """
+
+    rtol: Number = eqx.field(kw_only=True)
+    least: Float[Array, " allele"] = eqx.field(kw_only=True)
+    first_step: Number = eqx.field(kw_only=True)
+    atol: Number = eqx.field(kw_only=True)
+    norm: Callable[[Any], Number] = optimistix.rms_norm
+
+    def wrap(self, direction: Any) -> Self:
+        return self
+
+    def init(
+        self, terms: Any, t0: Any, t1: Any, y0: State, dt0: Any, args: LifeCycle, *unused: Any
+    ) -> tuple[Number, Number]:
+        step = jnp.minimum(self.first_step, longest_step(args.speed(y0)))
+        return jax.lax.stop_gradient((jnp.minimum(step / args.pace, 1.0), step))
+
+    def adapt_step_size(self, *arguments: Any) -> tuple[Any, ...]:
+        *numbers, order, proposed = arguments
+        t0, t1, y0, y1, cycle, error, proposed = jax.lax.stop_gradient([*numbers, proposed])
+        copies, h, speed = Genetics(cycle.loci).copies, (t1 - t0) * cycle.pace, cycle.speed(y0)
+        counts = y0[: len(copies)] @ copies
+        by_allele = 3 / jnp.maximum(counts, counts.sum() / cycle.loci * self.least)
+        weights = jnp.where(copies > 0, by_allele[None], 0.0).max(axis=1)
+        error, change = (
+            jnp.sum((values[: len(copies)] * weights) ** 2) for values in (error, y1 - y0)
+        )
+        accurate, at_rest, factor = judge(error, change, h * speed, self.rtol)
+
+        # The factor suits an error of order 5. At a higher order it would overshoot.
+        step = h * factor ** min(5 / order, 1)
+        step = jnp.where(accurate & (t1 == 1), jnp.maximum(proposed, step), step)
+        step = jnp.minimum(step, longest_step(jnp.where(accurate, cycle.speed(y1), speed)))
+        # A stretch of no length has the pace 0, and is crossed in one step.
+        time = jnp.where(accurate, jnp.where(at_rest, 1.0, t1), t0)
+        hopeless = ~(step > 0) | ~jnp.isfinite(counts.sum())
+        result = diffrax.RESULTS.where(
+            hopeless, diffrax.RESULTS.nonfinite, diffrax.RESULTS.successful
+        )
+        return accurate, time, time + jnp.minimum(step / cycle.pace, 2.0), False, step, result

@@ -1,0 +1,65 @@
+"""Mendel's rules, as data."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from qcjax.core.algebra import total
+from qcjax.core.checks import Number
+
+
+class Genetics(NamedTuple):
+    """One locus or two, each with a resident allele (0) and a mutant (1). Males are haploid.
+
+    The last locus is the one that may act in workers. The methods take and give a list of shares,
+    each a number or an array.
+
+    Attributes:
+        loci: How many there are.
+        recombination: The chance that a gamete has its two loci from different parents.
+    """
+
+    loci: int
+    recombination: Number = 0.0
+
+    @property
+    def haplotypes(self) -> list[tuple[int, ...]]:
+        return list(itertools.product((0, 1), repeat=self.loci))
+
+    @property
+    def genotypes(self) -> list[tuple[int, int]]:
+        """Pairs of haplotypes, by their numbers. For one locus they are AA, Aa and aa."""
+        return list(itertools.combinations_with_replacement(range(2**self.loci), 2))
+
+    @property
+    def copies(self) -> Float[np.ndarray, "brood allele"]:
+        """How often each kind of gyne, and then of drone, carries each allele of each locus."""
+        drones = np.hstack([1 - np.array(self.haplotypes), self.haplotypes]).astype(float)
+        return np.vstack([[drones[i] + drones[j] for i, j in self.genotypes], drones])
+
+    def gametes(self, females: Sequence[Number]) -> list[Number]:
+        """The haplotypes among the eggs of these genotypes."""
+        eggs: dict[tuple[int, ...], list[Number]] = {egg: [] for egg in self.haplotypes}
+        for (i, j), share in zip(self.genotypes, females, strict=True):
+            one, other = self.haplotypes[i], self.haplotypes[j]
+            chances = {one: 1.0} if i == j else {one: 0.5, other: 0.5}
+            if one[0] != other[0] and one[1:] != other[1:]:
+                chances = dict.fromkeys([one, other], (1 - self.recombination) / 2)
+                crossed = [one[:1] + other[1:], other[:1] + one[1:]]
+                chances |= dict.fromkeys(crossed, self.recombination / 2)
+            for egg, chance in chances.items():
+                eggs[egg].append(share if i == j else share * chance)
+        return [total(shares) for shares in eggs.values()]
+
+    def daughters(self, eggs: Sequence[Number], sperm: Sequence[Number]) -> list[Number]:
+        """The genotypes that these haplotypes form at random."""
+        return [
+            eggs[i] * sperm[j] if i == j else eggs[j] * sperm[i] + eggs[i] * sperm[j]
+            for i, j in self.genotypes
+        ]
+
+
+ONE_LOCUS = Genetics(loci=1)
