@@ -1,6 +1,6 @@
 """How often a fit's 95% intervals, bands and verdicts hold the truth, on synthetic data.
 
-    python experiments/interval_coverage.py [CASE ...] [--tables 400]
+    python experiments/interval_coverage.py [CASE ...] [--tables N]
 
 Exits with 1 if a share is below 92%, or if one is above 98% in a case of 60 colonies. Bands at a
 bound and in tiny samples are meant to err on the wide side.
@@ -24,7 +24,6 @@ from qcjax.targets import Colonies, Series
 GUESS = qc.WorkerSterility(n=2, p_z=Linear(0.5, 1), r_z=Linear(1, 1.2), dominance="recessive")
 FIXES = {"p_z.start": 0.2, "r_z.end": 1.6}
 ENDS = {"p_z.start": ("p_z", 0.0), "r_z.end": ("r_z", 1.0)}
-REPLICATES = 199
 
 Truth = dict[str, float]
 
@@ -69,6 +68,10 @@ class Case(NamedTuple):
     draw: Callable[[Generator], tuple[Truth, Colonies | Series]]
     bootstrap: bool = True
     highest: float = 1.0
+    # A series is slow to refit, so it gets fewer of each.
+    tables: int = 400
+    starts: int = 16
+    replicates: int = 199
 
 
 CASES = {
@@ -81,14 +84,14 @@ CASES = {
     "8_colonies": Case(functools.partial(colonies, count=8, dissected=10)),
     "one_colony": Case(functools.partial(twenty_males, count=1, lowest=0.0)),
     "near_a_bound": Case(functools.partial(twenty_males, count=4, lowest=0.75)),
-    "five_times": Case(five_times),
+    "five_times": Case(five_times, tables=250, starts=2, replicates=39),
 }
 
 
 def trial(case: Case, generator: Generator, seed: int) -> dict[str, bool]:
     """What one synthetic table got right. What is "covered" should hold 95% of the time."""
     truth, data = case.draw(generator)
-    fitted = qc.fit(GUESS, list(truth), data, seed=seed)
+    fitted = qc.fit(GUESS, list(truth), data, starts=case.starts, seed=seed)
     right = {"converged": fitted.status == qc.Status.OK, "passed the check": fitted.fits_well}
     for name, value in truth.items():
         low, high = fitted.intervals[name]
@@ -96,7 +99,7 @@ def trial(case: Case, generator: Generator, seed: int) -> dict[str, bool]:
     if not case.bootstrap:
         return right
 
-    bootstrap, model = fitted.bootstrap(REPLICATES, seed), GUESS.replace(truth)
+    bootstrap, model = fitted.bootstrap(case.replicates, seed), GUESS.replace(truth)
     for name, value in truth.items():
         low, high = bootstrap.band(*ENDS[name])
         right[f"{name}: band covered"] = low <= value <= high
@@ -114,19 +117,20 @@ def trial(case: Case, generator: Generator, seed: int) -> dict[str, bool]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default, all")
-    parser.add_argument("--tables", type=int, default=400)
+    parser.add_argument("--tables", type=int, help="in place of each case's own number")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", qc.FitWarning)
 
     honest = True
     for name in arguments.cases or CASES:
         case, counts = CASES[name], collections.Counter()
+        tables = arguments.tables or case.tables
         generator = np.random.default_rng(list(CASES).index(name))
-        for seed in range(arguments.tables):
+        for seed in range(tables):
             counts.update({what: int(held) for what, held in trial(case, generator, seed).items()})
-        print(f"{name}, over {arguments.tables} tables")
+        print(f"{name}, over {tables} tables")
         for what, count in counts.items():
-            share = count / arguments.tables
+            share = count / tables
             fine = not what.endswith("covered") or 0.92 <= share <= case.highest
             print(f"  {share:6.1%}  {what}{'' if fine else '  OUT OF RANGE'}", flush=True)
             honest &= fine
