@@ -182,12 +182,13 @@ _SHAPES = (Linear, Power, Points, Bernstein)
 
 
 class Formula(Curve):
-    """A plain function of z, which has no parameters."""
+    """A plain function of z. Its only parameters are any traced numbers that it closes over."""
 
-    function: Callable[[Number], Number] = eqx.field(static=True)
+    function: Callable[..., Number] = eqx.field(static=True)
+    captured: Number = ()
 
     def __call__(self, z: Number) -> Number:
-        return self.function(_as_z(z)) + 0 * _as_z(z)
+        return self.function(_as_z(z), *self.captured) + 0 * _as_z(z)
 
     def __repr__(self) -> str:
         return getattr(self.function, "__name__", "a function")
@@ -198,7 +199,17 @@ def as_curve(name: str, value: Any) -> Curve:
     if isinstance(value, Curve):
         return value
     if callable(value) and not isinstance(value, type):
-        return Formula(value)
+        Formula(value)._sampled(name)  # For its advice on a function that JAX cannot trace.
+        converted, captured = jax.closure_convert(lambda z: value(z), np.zeros(()))
+        if not captured:
+            return Formula(value)
+        shapes = [jnp.shape(array) for array in captured]
+
+        def function(z: Number, *numbers: Number) -> Number:
+            parts = jnp.split(jnp.array(numbers), np.cumsum([math.prod(s) for s in shapes])[:-1])
+            return jnp.vectorize(lambda z: converted(z, *map(jnp.reshape, parts, shapes)))(z)
+
+        return Formula(function, jnp.concatenate([jnp.ravel(array) for array in captured]))
     try:
         return Linear(*[checks.as_number(name, value)] * 2)
     except InputError:

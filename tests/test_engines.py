@@ -200,7 +200,7 @@ def test_the_fast_kernels_hold_the_reference_values_too():
         close(swept.allele_frequency[0], case["trajectory"]["allele_frequency"], 1e-7)
 
 
-def test_only_a_big_sweep_uses_them_unless_told(monkeypatch):
+def test_only_a_big_batch_uses_them_unless_told(monkeypatch):
     class Used(Exception):
         pass
 
@@ -208,12 +208,23 @@ def test_only_a_big_sweep_uses_them_unless_told(monkeypatch):
         raise Used
 
     monkeypatch.setattr(stepping, "FAST", engine.Engine(refuse, refuse))
+    options = {"times": [7], "max_steps": 777}  # Which no other test has traced.
     few, many = ({"r_z.end": np.linspace(1, 2, size)} for size in (20, 1000))
     with pytest.raises(Used):
-        qc.sweep(qc.simulate, WORKER, many, times=[7])
-    small = qc.sweep(qc.simulate, WORKER, few, times=[7])
-    big = qc.sweep(qc.simulate, WORKER, many, times=[7], fast_kernels=False)
+        qc.sweep(qc.simulate, WORKER, many, **options)
+    batch = jax.vmap(lambda values: qc.simulate(WORKER.replace(values), **options).mean_p)
+    with pytest.raises(Used):
+        batch(many)
+    small = qc.sweep(qc.simulate, WORKER, few, **options)
+    big = qc.sweep(qc.simulate, WORKER, many, **options, fast_kernels=False)
     close(small.mean_p[[0, -1]], big.mean_p[[0, -1]], 1e-12)
+    close(batch(few), small.mean_p, 1e-9)
+
+
+@pytest.mark.slow
+def test_a_big_vmap_has_the_values_and_gradients_of_a_small_one():
+    batch, values = jax.vmap(jax.value_and_grad(frequency)), np.linspace(0.8, 1.1, 300)
+    close(np.array(batch(values))[:, :5], batch(values[:5]), 1e-6)
 
 
 @pytest.mark.slow

@@ -105,6 +105,14 @@ def test_a_number_or_a_function_is_a_curve():
     assert qc.load_model(table).r_z(0.3) == 2
 
 
+def test_a_function_may_close_over_what_is_differentiated():
+    def frequency(r_z):
+        return qc.simulate(WORKER.replace({"r_z": r_z}), [50], 0.1).allele_frequency[0]
+
+    slope = jax.grad(lambda gain: frequency(lambda z: 1 + gain * z))(0.5)
+    assert slope == pytest.approx(float(jax.grad(lambda end: frequency(Linear(1, end)))(1.5)))
+
+
 def test_replace_takes_a_whole_vector():
     model = WORKER.replace({"r_z": Bernstein([1, 2]), "r_z.coefficients": [1, 1, 3]})
     assert model.r_z(0.5) == 1.5

@@ -30,6 +30,7 @@ WORKLOADS = {
     "F": kernels.cost_by_mates,
     "G": others.second_run,
     "first": first_answers.first_answers,
+    "plain": kernels.plain_engine,
     "kernels": kernels.per_step,
     "bootstrap": others.bootstrap,
 }

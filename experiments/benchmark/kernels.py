@@ -14,7 +14,6 @@ from timing import timed, verdict
 
 import qcjax as qc
 from qcjax.dynamics.engine import Run
-from qcjax.dynamics.methods import Method
 from qcjax.kernels import stepping, system
 from qcjax.kernels.fusion import fuse
 
@@ -58,13 +57,24 @@ def cost_by_mates() -> dict[str, Any]:
     return {"rows": costs, "verdicts": verdicts}
 
 
+def plain_engine() -> dict[str, Any]:
+    """A's runs at 32 × 32 points, with and without the fast kernels."""
+    design, rates = {name: values[::8] for name, values in GRID.items()}, {}
+    options = {"start": SHORT[0], "times": [SHORT[1]], "progress": False}
+    for name, fast in {"fast kernels": True, "plain engine": False}.items():
+        run = functools.partial(qc.sweep, qc.simulate, MODEL, design, fast_kernels=fast, **options)
+        rates[name] = 32**2 / timed(run).seconds
+        print(f"  {name}: {rates[name]:,.0f} /s")
+    return {"rows": rates}
+
+
 def per_step() -> dict[str, Any]:
     """Compiled fusions, flops and bytes for one step of workload A."""
     p0, r1 = P0[:LANES], R1[:LANES]
 
     def ours(p0: Any, r1: Any) -> Any:
         model = MODEL.replace(dict(zip(GRID, (p0, r1), strict=True)))
-        run = Run(jnp.array([SHORT[1]]), jnp.array(2e-6), True, 10_000, Method())
+        run = Run(jnp.array([SHORT[1]]), jnp.array(2e-6), True, 10_000, None)
         control, progress = stepping.starting_point(
             *system.begin(model, SHORT[0], "generations", False), run
         )

@@ -1,9 +1,10 @@
-"""How a sweep and the functions that it traces tell each other about the work."""
+"""How a batch and the functions that it traces tell each other about the work."""
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import Enum, auto
+from typing import Any
 
 import jax
 
@@ -19,9 +20,12 @@ class Effort(Enum):
     ROOT_SEARCH = auto()
 
 
-# Within a sweep, the name of its engine, which is imported only if something integrates. JAX's
+# Within a batch, the name of its engine, which is imported only if something integrates. JAX's
 # caches heed it.
 batch_engine = jax.make_user_context(default_value=None)
+PLAIN_ENGINE, FAST_ENGINE = "qcjax.dynamics.engine:PLAIN", "qcjax.kernels.stepping:FAST"
+# With fewer points than this, the plain engine is done in under a second, and compiles sooner.
+BIG_BATCH = 256
 
 _declared: contextvars.ContextVar[set[Effort]] = contextvars.ContextVar("declared")
 
@@ -38,3 +42,17 @@ def declared_work() -> Iterator[set[Effort]]:
         yield _declared.get()
     finally:
         _declared.reset(token)
+
+
+def fast_when_big(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The function, which under a big `vmap` is traced again for the fast engine."""
+    batchable = jax.custom_batching.custom_vmap(function)
+
+    @batchable.def_vmap
+    def in_a_batch(size: int, batched: list, arrays: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
+        with batch_engine(FAST_ENGINE if size >= BIG_BATCH else None):
+            results = jax.vmap(function, tuple(axes), axis_size=size)(arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return batchable

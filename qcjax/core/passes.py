@@ -5,7 +5,7 @@ They need no memory of the path, and serve `grad` as well as `jacfwd`, to any or
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,45 +13,63 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import keystr
 
+from qcjax.core.checks import is_traced
 from qcjax.core.compiling import call
+from qcjax.core.effort import batch_engine, fast_when_big
 
 Stage = Callable[[Any], Any]
 
 
-def by_forward_passes(prepare: Stage, solve: Stage, inputs: Any) -> Any:
-    """`solve(prepare(inputs))`. The two compile apart, and so do their derivatives."""
+class Stages(NamedTuple):
+    """`solve(prepare(pad(inputs)))`. The last two compile apart, and so do their derivatives."""
+
+    pad: Stage
+    prepare: Stage
+    solve: Stage
+
+    def __call__(self, inputs: Any) -> Any:
+        return call(self.solve, call(self.prepare, self.pad(inputs)))
+
+
+def by_forward_passes(stages: Stages, inputs: Any) -> Any:
     arrays, rest = eqx.partition(inputs, eqx.is_array)
-    return _passes(prepare, solve, rest, arrays)
+    return _passes(stages, rest, arrays)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _passes(prepare: Stage, solve: Stage, rest: Any, arrays: Any) -> Any:
-    return call(solve, call(prepare, eqx.combine(arrays, rest)))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _passes(stages: Stages, rest: Any, arrays: Any) -> Any:
+    def run(arrays: Any) -> Any:
+        return stages(eqx.combine(arrays, rest))
+
+    return (
+        run(arrays) if batch_engine.value or not is_traced(arrays) else fast_when_big(run)(arrays)
+    )
 
 
 @functools.partial(_passes.defjvp, symbolic_zeros=True)
-def _passes_jvp(prepare: Stage, solve: Stage, rest: Any, primals: tuple, tangents: tuple) -> Any:
+def _passes_jvp(stages: Stages, rest: Any, primals: tuple, tangents: tuple) -> Any:
     varied = jax.tree.map(lambda change: not isinstance(change, SymbolicZero), tangents[0])
-    which = tuple(jax.tree.leaves(varied))
-    stages = eqx.Partial(_prepare_slopes, prepare, which), eqx.Partial(_solve_slopes, solve)
-    values, slopes = _passes(*stages, rest, primals[0])
+    paths = frozenset(keystr(path) for path, flag in jax.tree.leaves_with_path(varied) if flag)
+    prepare = eqx.Partial(_prepare_slopes, stages.prepare, paths)
+    with_slopes = Stages(stages.pad, prepare, eqx.Partial(_solve_slopes, stages.solve))
+    values, slopes = _passes(with_slopes, rest, primals[0])
     changes = _chain(eqx.filter(tangents[0], varied), slopes)
 
     def tangent(value: jax.Array, change: jax.Array | None) -> Any:
-        dtype = value.dtype if eqx.is_inexact_array(value) else jax.dtypes.float0
-        return np.zeros(value.shape, dtype) if change is None else change
+        return np.zeros(value.shape, jax.dtypes.float0) if change is None else change
 
     return values, jax.tree.map(tangent, values, changes)
 
 
-def _prepare_slopes(prepare: Stage, which: tuple[bool, ...], inputs: Any) -> Any:
-    arrays, rest = eqx.partition(inputs, eqx.is_array)
-    varied, fixed = eqx.partition(arrays, jax.tree.unflatten(jax.tree.structure(arrays), which))
+def _prepare_slopes(prepare: Stage, paths: frozenset[str], inputs: Any) -> Any:
+    is_varied = jax.tree.map_with_path(lambda path, _: keystr(path) in paths, inputs)
+    varied, fixed = eqx.partition(inputs, is_varied)
     point, unravel = ravel_pytree(varied)
 
     def floats(point: jax.Array) -> tuple[Any, Any]:
-        prepared = prepare(eqx.combine(unravel(point), fixed, rest))
+        prepared = prepare(eqx.combine(unravel(point), fixed))
         return eqx.filter(prepared, eqx.is_inexact_array), prepared
 
     return eqx.filter_jacfwd(floats, has_aux=True)(point)[::-1]
@@ -60,7 +78,13 @@ def _prepare_slopes(prepare: Stage, which: tuple[bool, ...], inputs: Any) -> Any
 def _solve_slopes(solve: Stage, prepared_and_slopes: tuple[Any, Any]) -> Any:
     prepared, slopes = prepared_and_slopes
     slopes = jax.tree.map(lambda slope: jnp.moveaxis(slope, -1, 0), slopes)
-    values, slopes = jax.lax.map(lambda row: eqx.filter_jvp(solve, (prepared,), (row,)), slopes)
+
+    def one_pass(row: Any) -> tuple[Any, Any]:
+        values, slopes = eqx.filter_jvp(solve, (prepared,), (row,))
+        floats = eqx.filter(values, eqx.is_inexact_array)
+        return values, eqx.combine(slopes, jax.tree.map(jnp.zeros_like, floats))
+
+    values, slopes = jax.lax.map(one_pass, slopes)
     return jax.tree.map(lambda copies: copies[0], values), slopes
 
 

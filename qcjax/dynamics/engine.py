@@ -31,7 +31,7 @@ class Run(NamedTuple):
     relative_error: Number
     valid: Number
     max_steps: int
-    method: Method
+    method: Method | None
 
 
 class Means(NamedTuple):
@@ -77,7 +77,7 @@ def advance(begun: tuple[LifeCycle, State], run: Run) -> tuple[Means, Int8[Array
     Each stretch is rescaled to run from 0 to 1. Its length is then a factor of the field, so every
     adjoint can differentiate by it.
     """
-    (cycle, first), (solver, adjoint, pieces) = begun, run.method
+    (cycle, first), (solver, adjoint, pieces) = begun, run.method or Method()
     fixed, copies = jax.lax.stop_gradient(first), Genetics(cycle.loci).copies
     counts = fixed[: len(copies)] @ copies
     least = least_shares(counts, counts.sum() / cycle.loci)

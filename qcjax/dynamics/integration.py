@@ -5,7 +5,6 @@ import pkgutil
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +12,11 @@ from jaxtyping import Array, Float, Int8
 
 from qcjax.core import checks
 from qcjax.core.checks import Number, Rule
-from qcjax.core.compiling import call
 from qcjax.core.effort import FEW_MATES, Effort, batch_engine, declare
-from qcjax.core.passes import by_forward_passes
+from qcjax.core.passes import Stages, by_forward_passes
 from qcjax.core.result import first_status, nan_unless
 from qcjax.core.status import Status
-from qcjax.dynamics.engine import PLAIN, Run
+from qcjax.dynamics.engine import PLAIN, Engine, Run
 from qcjax.dynamics.field import clock_rules
 from qcjax.dynamics.methods import Method
 from qcjax.dynamics.start import Start, start_rules
@@ -55,19 +53,12 @@ class Path(NamedTuple):
 
 
 def integrate(request: Request, by_adjoint: bool = False) -> Path:
-    engine, model = PLAIN, request.model
+    model, stages = request.model, Stages(_pad, _prepare, _solve)
     declare(Effort.TIME_STEPS)
     if not model._acts_in_queen and with_max_n(model, model.n)._most_mates > FEW_MATES:
         declare(Effort.SUMS_OVER_MATES)
-    if batch_engine.value and request.method is None:
-        engine = pkgutil.resolve_name(batch_engine.value)
-    model = padded(model) if batch_engine.value is None and not request.colonies else sized(model)
-    request = request._replace(model=model)
-    prepare, solve = eqx.Partial(_prepare, engine.begin), eqx.Partial(_solve, engine.advance)
     with checks.tracing_users_code():
-        if by_adjoint:
-            return call(solve, call(prepare, request))
-        return by_forward_passes(prepare, solve, request)
+        return stages(request) if by_adjoint else by_forward_passes(stages, request)
 
 
 def request_rules(request: Request) -> Iterator[Rule]:
@@ -81,7 +72,16 @@ def request_rules(request: Request) -> Iterator[Rule]:
     yield checks.positive("tolerance", request.tolerance)
 
 
-def _prepare(begin: Any, request: Request) -> tuple[Any, Run, Number]:
+def _engine(method: Method | None) -> Engine:
+    return pkgutil.resolve_name(batch_engine.value) if batch_engine.value and not method else PLAIN
+
+
+def _pad(request: Request) -> Request:
+    is_shared = batch_engine.value is None and not request.colonies
+    return request._replace(model=padded(request.model) if is_shared else sized(request.model))
+
+
+def _prepare(request: Request) -> tuple[Any, Run, Number]:
     model, times, start, tolerance, clock, colonies, max_steps, method = request
     generations = times[-1]
     if clock == "paper":
@@ -92,15 +92,15 @@ def _prepare(begin: Any, request: Request) -> tuple[Any, Run, Number]:
     relative_error = jax.lax.stop_gradient(tolerance * 800 / (100 + generations))
     relative_error = jnp.clip(relative_error, max(1e-13, 50 * checks.rounding_unit()), 1e-3)
     valid = is_valid(model) & checks.all_hold(request_rules(request))
-    run = Run(jnp.asarray(times), relative_error, valid, max_steps, method or Method())
+    run = Run(jnp.asarray(times), relative_error, valid, max_steps, method)
     # In 32 bits, the rounding of the field adds up to a visible drift within a long run.
     drifts = checks.rounding_unit() > 1e-10 and generations > 1e3
-    return begin(model, start, clock, colonies), run, drifts
+    return _engine(method).begin(model, start, clock, colonies), run, drifts
 
 
-def _solve(advance: Any, prepared: tuple[Any, Run, Number]) -> Path:
+def _solve(prepared: tuple[Any, Run, Number]) -> Path:
     begun, run, drifts = prepared
-    means, status = advance(begun, run)
+    means, status = _engine(run.method).advance(begun, run)
     status = first_status(
         (~run.valid, Status.INVALID_INPUT),
         (status != Status.OK.value, status),

@@ -13,7 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from qcjax.core.checks import enforce, tracing_users_code
-from qcjax.core.effort import Effort, batch_engine, declared_work
+from qcjax.core.effort import (
+    BIG_BATCH,
+    FAST_ENGINE,
+    PLAIN_ENGINE,
+    Effort,
+    batch_engine,
+    declared_work,
+)
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
@@ -24,8 +31,6 @@ from qcjax.sweeps.variables import Output, Variable, missing_value, outputs
 
 # In 32 bits, the extra output that marks the points to be done again in 64.
 DOUBTFUL = "_doubtful"
-# With fewer points than this, the plain engine is done in under a second, and compiles sooner.
-BIG_BATCH = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,9 +64,7 @@ class Structure:
         model = model.replace(parameters)
         if self.most_mates is not None:
             model = with_max_n(model, self.most_mates)
-        with batch_engine(
-            "qcjax.kernels.stepping:FAST" if self.fast_kernels else "qcjax.dynamics.engine:PLAIN"
-        ):
+        with batch_engine(FAST_ENGINE if self.fast_kernels else PLAIN_ENGINE):
             returned = self.function(model, **(options or fixed_options) | swept_options)
         return model, list(outputs(returned))
 
