@@ -81,7 +81,7 @@ CASES = {
     "two_clusters": Case(
         functools.partial(colonies, dissected=10, spread=two_clusters), False, 0.98
     ),
-    "8_colonies": Case(functools.partial(colonies, count=8, dissected=10)),
+    "8_colonies": Case(functools.partial(colonies, count=8, dissected=10), False),
     "one_colony": Case(functools.partial(twenty_males, count=1, lowest=0.0)),
     "near_a_bound": Case(functools.partial(twenty_males, count=4, lowest=0.75)),
     "five_times": Case(five_times, tables=250, starts=2, replicates=39),

@@ -77,6 +77,14 @@ def test_two_outputs_leave_nothing_to_judge_their_scatter_by():
     assert not fitted.verdict(fitted.bootstrap(100)).decided
 
 
+def test_an_interval_is_open_where_the_likelihood_levels_off_just_inside_it():
+    """As r_1 grows, the means tend to the ratio 1 : 3, which these counts only just allow."""
+    data = Colonies(z=[0.25, 0.75], output=[19, 32], output_type="poisson")
+    fall = stats.binom.logpmf(19, 51, 19 / 51) - stats.binom.logpmf(19, 51, 0.25)
+    assert 1.85 < fall < stats.chi2.ppf(0.95, 1) / 2
+    assert qc.fit(WORKER, "r_z.end", data).intervals["r_z.end"][1] == np.inf
+
+
 def test_only_small_samples_are_tempered():
     assert small_sample_weight(80, 2) == 1
     fall = 5 * np.log1p(stats.t.ppf(0.975, 3) ** 2 / 3)

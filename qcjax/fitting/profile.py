@@ -150,7 +150,7 @@ def walk(problem: Problem, walks: Walks, tolerance: float) -> Arrivals:
         size = np.minimum(np.maximum(distance, first / 100), abs(bracket).max(axis=0) + least)
         closed = outside[0] - inside[0] < tolerance / 100 * size
         lanes = lanes[~((inside[1] > goals - tolerance) | closed | (inside[0] >= room))[lanes]]
-        proposal = _next_distance(inside, outside, goals, bisect=attempt > 4 and attempt % 2 == 1)
+        proposal = _next_distance(inside, outside, goals, is_slow=attempt > 4 and attempt % 2 == 1)
         orders = abs(np.log10(bracket[0] / bracket[1]))
         geometric = abs(np.sign(bracket[0]) * np.sqrt(bracket.prod(axis=0)) - origins[moved])
         proposal = np.where(np.isfinite(orders) & (orders > 1.5), geometric, proposal)
@@ -177,9 +177,10 @@ def _refit(problem: Problem, starts: np.ndarray, free: np.ndarray, tolerance: fl
 
 
 def _next_distance(
-    inside: np.ndarray, outside: np.ndarray, goals: np.ndarray, bisect: bool
+    inside: np.ndarray, outside: np.ndarray, goals: np.ndarray, is_slow: bool
 ) -> np.ndarray:
-    onward = inside[0] * np.minimum(1.02 * goals / inside[1], 5.0)
+    """Secant steps creep where the likelihood levels off, so a slow walk strides or bisects."""
+    onward = inside[0] * np.clip(1.02 * goals / inside[1], 5.0 * is_slow, 5.0)
     secant = (goals - inside[1]) / (outside[1] - inside[1])
-    share = 0.5 if bisect else np.where(np.isfinite(outside[1]), secant, 0.5)
+    share = 0.5 if is_slow else np.where(np.isfinite(outside[1]), secant, 0.5)
     return np.where(np.isinf(outside[0]), onward, inside[0] + share * (outside[0] - inside[0]))
