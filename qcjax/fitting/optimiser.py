@@ -89,7 +89,8 @@ def explore(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
     )
     best, lowest = points.copy(), np.full(len(points), np.inf)
     centre, state = points.mean(axis=0), _adam_start(points)
-    for _ in range(ADAM_STEPS):
+    # Trajectories are dear, and the short steps at the end of the schedule are left to Newton.
+    for _ in range(ADAM_STEPS * 5 // 8 if problem.integrates else ADAM_STEPS):
         at = problem.evaluate(points, problem.observed, 0 * lanes)
         value = merit.value(at, lanes)
         best[value < lowest], lowest = points[value < lowest], np.minimum(value, lowest)
