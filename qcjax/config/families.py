@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from qcjax.config import schema
-from qcjax.config.objects import CURVES, choose, construct, within
+from qcjax.config.keys import within
+from qcjax.config.objects import build_curve
 from qcjax.config.schema import Table, dotted
 from qcjax.core.describe import kind_of
 from qcjax.core.errors import InputError
@@ -38,7 +39,7 @@ def families(model: Model, section: schema.Fit) -> list[Family]:
 def _variant(base: Family, entry: schema.Family, where: str) -> Family:
     """A new curve is free as a whole. It keeps the old one's shapes, and its bounds if it can."""
     curves = {
-        name: construct(*choose(CURVES, table, f"{where}.{name}"), f"{where}.{name}")
+        name: build_curve(table, f"{where}.{name}")
         for name, table in entry.given("p_z", "r_z").items()
     }
     if not curves.keys() <= curves_of(base.model).keys():

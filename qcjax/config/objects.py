@@ -47,6 +47,10 @@ def construct(cls: Any, arguments: Table, where: str, **hidden: Any) -> Any:
         return cls(**arguments, **hidden)
 
 
+def build_curve(table: Any, where: str) -> curves.Curve:
+    return construct(*choose(CURVES, table, where), where)
+
+
 def build_model(table: Table | None, where: str = "model") -> Model:
     if table is None:
         raise InputError(f"the config has no [{where}] section")
@@ -54,8 +58,7 @@ def build_model(table: Table | None, where: str = "model") -> Model:
     is_curve = {field.name for field in dataclasses.fields(cls) if field.type is curves.Curve}
     for name in is_curve & arguments.keys():
         if not isinstance(arguments[name], int | float):
-            place = f"{where}.{name}"
-            arguments[name] = construct(*choose(CURVES, arguments[name], place), place)
+            arguments[name] = build_curve(arguments[name], f"{where}.{name}")
     return construct(cls, arguments, where)
 
 

@@ -90,15 +90,21 @@ def parameter(
 
 
 def parameter_fields(module: Any) -> dict[str, Declaration]:
+    kind: type = type(module)
+    return _fields_of(kind)
+
+
+@functools.lru_cache(maxsize=256)
+def _fields_of(kind: type) -> dict[str, Declaration]:
     """A subclass that restates a field, as to give it a default, keeps its declaration."""
     declared = {
         field.name: field.metadata["declared"]
-        for cls in reversed(type(module).__mro__)
+        for cls in reversed(kind.__mro__)
         if dataclasses.is_dataclass(cls)
         for field in dataclasses.fields(cls)
         if "declared" in field.metadata
     }
-    fields = (field for field in dataclasses.fields(module) if not field.metadata.get("static"))
+    fields = (field for field in dataclasses.fields(kind) if not field.metadata.get("static"))
     return {field.name: declared.get(field.name, Declaration()) for field in fields}
 
 

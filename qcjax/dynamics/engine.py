@@ -19,7 +19,6 @@ from qcjax.dynamics.rosenbrock import at_least_zero
 from qcjax.dynamics.start import Start, listed_colonies
 from qcjax.dynamics.step_size import FIRST_STEP, ByAllele, least_shares
 from qcjax.models.base import Model
-from qcjax.models.genetics import Genetics
 
 TERM = diffrax.ODETerm(lambda t, state, cycle: cycle.field(state))
 
@@ -78,8 +77,7 @@ def advance(begun: tuple[LifeCycle, State], run: Run) -> tuple[Means, Int8[Array
     adjoint can differentiate by it.
     """
     (cycle, first), (solver, adjoint, pieces) = begun, run.method or Method()
-    fixed, copies = jax.lax.stop_gradient(first), Genetics(cycle.loci).copies
-    counts = fixed[: len(copies)] @ copies
+    counts = cycle.allele_counts(jax.lax.stop_gradient(first))
     least = least_shares(counts, counts.sum() / cycle.loci)
     rtol = jax.lax.stop_gradient(run.relative_error)
     atol = rtol * jnp.where(counts > 0, counts, jnp.inf).min()

@@ -70,6 +70,14 @@ class LifeCycle(eqx.Module):
         """Generations in a unit of the clock's time."""
         return jnp.minimum(self.split(state)[0].sum() ** self.clock_exponent, self.top_speed)
 
+    @property
+    def copies(self) -> Float[np.ndarray, "brood allele"]:
+        return Genetics(self.loci).copies
+
+    def allele_counts(self, state: State) -> Float[Array, " allele"]:
+        """The copies of each allele in the brood."""
+        return state[: len(self.copies)] @ self.copies
+
     def split(self, state: Float[Array, "*time mean"]) -> list[Array]:
         """The gynes, the drones, the haplotypes, p and X."""
         genetics = Genetics(self.loci)
@@ -78,7 +86,7 @@ class LifeCycle(eqx.Module):
 
     def linear_solver(self, state: State, shift: float, h: Number) -> Callable[[State], State]:
         """Solves (shift − h J) x = b for the Jacobian J. Only the brood's block needs inverting."""
-        size = len(Genetics(self.loci).copies)
+        size = len(self.copies)
         columns = h * jax.jacfwd(lambda brood: self.field(state.at[:size].set(brood)))(state[:size])
         inverse = _inverse(shift * jnp.eye(size) - columns[:size])
         diagonal = shift + h * self.pace * self.speed(state)

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from qcjax.core.checks import Number, rounding_unit
 from qcjax.dynamics.life_cycle import LifeCycle, State
-from qcjax.models.genetics import Genetics
 
 # The usual limits on the change from one step to the next (Hairer & Wanner, Solving Ordinary
 # Differential Equations II, section IV.7).
@@ -84,8 +83,8 @@ class ByAllele(diffrax.AbstractAdaptiveStepSizeController):
     def adapt_step_size(self, *arguments: Any) -> tuple[Any, ...]:
         *numbers, order, proposed = arguments
         t0, t1, y0, y1, cycle, error, proposed = jax.lax.stop_gradient([*numbers, proposed])
-        copies, h, speed = Genetics(cycle.loci).copies, (t1 - t0) * cycle.pace, cycle.speed(y0)
-        counts = y0[: len(copies)] @ copies
+        copies, h, speed = cycle.copies, (t1 - t0) * cycle.pace, cycle.speed(y0)
+        counts = cycle.allele_counts(y0)
         by_allele = 3 / jnp.maximum(counts, counts.sum() / cycle.loci * self.least)
         weights = jnp.where(copies > 0, by_allele[None], 0.0).max(axis=1)
         error, change = (

@@ -8,9 +8,9 @@ import jax
 from qcjax.core.effort import Effort
 from qcjax.kernels.fusion import fuse, is_one_kernel
 
-# By the first kind of work that the function declares, and found by trying each power of 2. Sums
-# over many mates take many small kernels, a fused step should stay in cache, a search waits for its
-# slowest lane, and a formula wants long vectors.
+# By the first kind of work that the function declares. Sums over many mates take many small
+# kernels, a fused step should stay in cache, a search waits for its slowest lane, and a formula
+# wants long vectors.
 LANES = {Effort.SUMS_OVER_MATES: 128, Effort.TIME_STEPS: 64, Effort.ROOT_SEARCH: 512}
 LANES_OTHERWISE = 2048
 # XLA defaults to 256-bit vectors even on a processor that has wider ones.

@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from qcjax.core.fingerprint import fingerprint, holds_users_code
+from qcjax.core.status import Status
 from qcjax.sweeps.job import DOUBTFUL, Job, Structure, shapes_of
+from qcjax.sweeps.variables import missing_value
 
-# Points advanced together on a CPU by the plain engine, which gains nothing from more.
+# Points advanced together on a CPU without the fast kernels. Few, as such sweeps are mostly small.
 PLAIN_LANES = 16
 # The most points in a launch, and the most bytes that they may return.
 CPU_LAUNCH = (2**17, 2**22)
@@ -99,6 +101,9 @@ class Evaluator:
         if doubtful.any():
             exact = self.exact({name: values[doubtful] for name, values in points.items()})
             for name, values in exact.items():
+                if results[name].dtype == np.int32:  # The 64-bit mark for no value would become 0.
+                    invalid, values = exact["status"] == Status.INVALID_INPUT, values.copy()
+                    values[invalid] = missing_value(results[name].dtype)
                 results[name][doubtful] = values
         return results
 

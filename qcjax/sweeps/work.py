@@ -11,13 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qcjax.core.status import Status
 from qcjax.sweeps.devices import loops_for
 from qcjax.sweeps.factors import Factor
 from qcjax.sweeps.job import Job
 from qcjax.sweeps.kernel import Evaluator
 from qcjax.sweeps.layout import Chunk, Layout
-from qcjax.sweeps.variables import missing_value
 
 TILE_ROWS = 8
 
@@ -60,8 +58,6 @@ class Work(NamedTuple):
             results = {name: column[inverse] for name, column in results.items()}
         else:
             results = evaluate(points)
-        if self.job.single_precision:
-            _mark_missing_integers(results)
         results = {name: v.reshape(*shape, *v.shape[1:]) for name, v in results.items()}
         chunk = Chunk(index, results, {name: values[name] for name in self.layout.settings})
         return Report(count_statuses(results["status"]), self.deliver(chunk))
@@ -73,13 +69,6 @@ def _in_tiles(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     row, column = np.divmod(np.arange(math.prod(shape)), [n for n in shape if n > 1][-1])
     order = np.lexsort((column, row // TILE_ROWS))
     return order, np.argsort(order)
-
-
-def _mark_missing_integers(results: dict[str, np.ndarray]) -> None:
-    """An invalid point is done again in 64 bits, whose mark for no value becomes 0 in 32."""
-    for values in results.values():
-        if values.dtype == np.int32:
-            values[results["status"] == Status.INVALID_INPUT] = missing_value(values.dtype)
 
 
 def count_statuses(status: np.ndarray) -> collections.Counter[int]:

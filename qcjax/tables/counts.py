@@ -8,6 +8,7 @@ import numpy as np
 
 from qcjax.core import rules
 from qcjax.core.errors import InputError
+from qcjax.fitting.records import MALE_COUNTS, WORKER_COUNTS
 from qcjax.tables.requests import Readout, first_few
 
 
@@ -23,8 +24,8 @@ class Tally(NamedTuple):
         return self.whole, *self.parts
 
 
-WORKERS = Tally("worker", "workers", ("sterile_workers", "laying_workers"))
-MALES = Tally("male", "males", ("queen_sons", "worker_sons"))
+WORKERS = Tally("worker", WORKER_COUNTS[0], WORKER_COUNTS[1:])
+MALES = Tally("male", MALE_COUNTS[0], MALE_COUNTS[1:])
 WHOLES = {part: tally.whole for tally in (WORKERS, MALES) for part in tally.parts}
 
 
