@@ -9,6 +9,8 @@ import sys
 
 import lazy_loader
 
+from qcjax.core.garbage import collection_paused
+
 __version__ = "0.1.0"
 
 if "jax" in sys.modules:
@@ -16,4 +18,5 @@ if "jax" in sys.modules:
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__ = collection_paused()(_load)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -12,24 +13,24 @@ from typing import Any
 ROOT, RELEASE = Path(__file__).parents[2], "518efce"
 CALLS = ("simulate", "equilibria", "gradient", "fit to a series")
 MATES = (2, 3, 10)
+ROUNDS = 3
 
 
 def first_answers() -> dict[str, Any]:
-    """Seconds for two mates with imports, for 3 and 10 next, and for a second process."""
+    """Best seconds for two mates with imports, for 3 and 10 next, and for a second process."""
     from timing import verdict
 
     rows = {}
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "qcjax"], cwd=ROOT)
         subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+        today = shutil.copytree(ROOT / "qcjax", Path(folder, "today", "qcjax")).parent
         subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
         for call in CALLS:
-            cache = Path(folder, call)
-            then, now = (_process(source, call, MATES, cache) for source in (folder, ROOT))
+            runs = [_round(folder, today, call, Path(folder, f"{call} {i}")) for i in range(ROUNDS)]
             rows[call] = {
-                "0.1.0": then,
-                "now": now,
-                "again": _process(ROOT, call, MATES[:1], cache),
+                name: [min(seconds) for seconds in zip(*(run[name] for run in runs), strict=True)]
+                for name in runs[0]
             }
             print(f"  {call}: {rows[call]}", flush=True)
 
@@ -40,6 +41,14 @@ def first_answers() -> dict[str, Any]:
         verdict("another n / 0.1.0, worst", other, 0.15, at_most=True),
     ]
     return {"rows": rows, "verdicts": verdicts}
+
+
+def _round(release: str, today: Path, call: str, cache: Path) -> dict[str, list[float]]:
+    return {
+        "0.1.0": _process(release, call, MATES, cache),
+        "now": _process(today, call, MATES, cache),
+        "again": _process(today, call, MATES[:1], cache),
+    }
 
 
 def _process(source: str | Path, call: str, mates: tuple[int, ...], cache: Path) -> list[float]:

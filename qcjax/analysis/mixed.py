@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int8
 
 from qcjax.analysis.balance import Balance, balance_of
-from qcjax.analysis.roots import Bracket, refine, sign_changes
+from qcjax.analysis.roots import Bracket, as_root, refine, sign_changes
 from qcjax.core.checks import Number
 from qcjax.core.compiling import call
 from qcjax.core.effort import Effort, declare
@@ -97,17 +97,14 @@ def find_roots(balance: Balance) -> Roots:
         (jnp.any(failed), Status.NOT_CONVERGED),
     )
     found &= status == Status.OK.value
-
-    def differentiable(root: Number, is_root: Number) -> Number:
-        return jax.lax.custom_root(
-            lambda x: jnp.where(is_root, balance.selection(x).value, x),
-            jnp.where(is_root, root, 0.0),
-            lambda _, guess: guess,
-            lambda linear, change: change / linear(jnp.ones_like(change)),
-        )
-
     first_sign = jnp.sign(values[jnp.argmax(values != 0)])
-    return Roots(jax.vmap(differentiable)(roots, found), found, first_sign, status)
+    roots = as_root(_selection_at, jnp.where(found, roots, 0.0), (balance, found))
+    return Roots(roots, found, first_sign, status)
+
+
+def _selection_at(log_odds: Array, balance_and_found: tuple[Balance, Array]) -> Array:
+    balance, found = balance_and_found
+    return jnp.where(found, jax.vmap(balance.selection)(log_odds).value, log_odds)
 
 
 def _sample(balance: Balance) -> tuple[jax.Array, jax.Array]:

@@ -1,5 +1,6 @@
 """Roots of a scalar function: find sign changes on a grid, then close in on each."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -110,3 +111,20 @@ def implicit_root(
 
     root, status = jax.lax.custom_root(function, jnp.zeros(()), solve, divide, has_aux=True)
     return root, status.astype(jnp.int8)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_root(function: Callable[[Number, Any], Number], root: Number, parameters: Any) -> Number:
+    """The root of an elementwise `function(x, parameters)`, with dx = −df / (∂f/∂x).
+
+    Unlike `implicit_root`, it traces the function only if a derivative is asked for.
+    """
+    return root
+
+
+@as_root.defjvp
+def _as_root_jvp(function: Any, primals: tuple, tangents: tuple) -> tuple[Number, Number]:
+    root, parameters = as_root(function, *primals), primals[1]
+    _, slope = jax.jvp(lambda x: function(x, parameters), (root,), (jnp.ones_like(root),))
+    _, change = jax.jvp(functools.partial(function, root), primals[1:], tangents[1:])
+    return root, -change / slope

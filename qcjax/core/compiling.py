@@ -8,19 +8,27 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from qcjax.core.cache import keep_compiled_code
 from qcjax.core.checks import is_traced
 from qcjax.core.effort import batch_engine
 from qcjax.core.fingerprint import holds_users_code
+from qcjax.core.garbage import collection_paused
 from qcjax.core.notice import announce_long_compilations
 
 Returned = TypeVar("Returned")
+
+# Where XLA still has its older code generator for the CPU, that takes a third of the time. It
+# cannot call the library of matrix kernels, which our arrays are too small to gain from.
+OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_has_older_generator = jax.make_user_context(default_value=False)
 
 keep_compiled_code()
 announce_long_compilations()
 
 
+@collection_paused()
 def call(
     function: Callable[..., Returned], *arguments: object, optimise: int | None = 0
 ) -> Returned:
@@ -40,17 +48,31 @@ def is_within_a_program(arguments: object) -> bool:
     return batch_engine.value is not None or is_traced(arguments)
 
 
+def as_one_function(loop: Callable[[], Returned]) -> Returned:
+    """`loop()`. Within `call`, XLA makes it one function, and not a kernel for each operation.
+
+    On small arrays that compiles and runs sooner. It must hold only our own plain arithmetic.
+    """
+    if not _has_older_generator.value:
+        return loop()
+    return set_xla_metadata(jax.jit(loop)(), xla_cpu_small_call="true", inlineable="false")
+
+
 @functools.cache
 def _jitted(optimise: int | None) -> Callable[..., Any]:
-    def qcjax(function: Callable[..., Returned], *arguments: object) -> Returned:
-        return function(*arguments)
-
-    if optimise is None:
-        return eqx.filter_jit(qcjax)
     options: dict[str, object] = {"xla_backend_optimization_level": optimise}
-    # Where XLA still has its older code generator, that takes a third of the time.
-    older = options | {"xla_cpu_use_fusion_emitters": False}
+    is_older = optimise is not None and _takes(options | OLDER_GENERATOR)
+
+    def qcjax(function: Callable[..., Returned], *arguments: object) -> Returned:
+        with _has_older_generator(is_older or _has_older_generator.value):
+            return function(*arguments)
+
+    options |= OLDER_GENERATOR if is_older else {}
+    return eqx.filter_jit(qcjax, compiler_options=None if optimise is None else options)  # type: ignore[call-overload]
+
+
+def _takes(options: dict[str, object]) -> bool:
     with contextlib.suppress(jax.errors.JaxRuntimeError):
-        jax.jit(lambda x: x, compiler_options=older).lower(np.zeros(())).compile()
-        options = older
-    return eqx.filter_jit(qcjax, compiler_options=options)  # type: ignore[call-overload]
+        jax.jit(lambda x: x, compiler_options=options).lower(np.zeros(())).compile()
+        return jax.default_backend() == "cpu"
+    return False

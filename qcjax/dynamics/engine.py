@@ -1,6 +1,7 @@
 """What an engine is given and returns, and the plain one: the life cycle in `diffeqsolve`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int8
 
 from qcjax.core.checks import Number, rounding_unit
+from qcjax.core.compiling import as_one_function
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
 from qcjax.dynamics.life_cycle import LifeCycle, State, colony_means
@@ -114,7 +116,8 @@ def advance(begun: tuple[LifeCycle, State], run: Run) -> tuple[Means, Int8[Array
     carry = first, first_step, first_status((~run.valid, Status.INVALID_INPUT))
     durations = jnp.repeat(jnp.diff(run.times, prepend=0.0) / pieces, pieces)
     with jax.numpy_dtype_promotion("standard"):  # diffrax mixes integers with floats.
-        (*_, status), states = jax.lax.scan(stretch, carry, durations)
+        loop = functools.partial(jax.lax.scan, stretch, carry, durations)
+        (*_, status), states = loop() if run.method else as_one_function(loop)
     gynes, drones, haplotypes, p, colonies = cycle.split(states[pieces - 1 :: pieces])
     return Means(gynes, drones, haplotypes, p[:, 0], colonies), status
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,10 @@ def fit(
     problem = Problem(model, names, targets, bounds or {}, shapes or {})
     generator = np.random.default_rng(checks.as_count("seed", seed, least=0))
 
-    best = _search(problem, checks.as_count("starts", starts), generator)
+    with ThreadPoolExecutor(1) as pool:
+        if problem.integrates:  # The residuals' trajectory can compile while the search does.
+            pool.submit(_residuals, problem, problem.space.initial)
+        best = _search(problem, checks.as_count("starts", starts), generator)
     problem, best, accurate = _refine(problem, best)
     intervals = None
     if has_data and best.violation <= 100 * FEASIBLE:
