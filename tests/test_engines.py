@@ -15,7 +15,7 @@ import qcjax as qc
 from qcjax.curves import Power
 from qcjax.dynamics import engine
 from qcjax.dynamics.rosenbrock import Rodas5P
-from qcjax.kernels import stepping
+from qcjax.kernels import engines
 from qcjax.kernels.fusion import fuse
 from qcjax.models.genetics import Genetics
 
@@ -207,7 +207,7 @@ def test_only_a_big_batch_uses_them_unless_told(monkeypatch):
     def refuse(*arguments):
         raise Used
 
-    monkeypatch.setattr(stepping, "FAST", engine.Engine(refuse, refuse))
+    monkeypatch.setattr(engines, "CPU", engine.Engine(refuse, refuse))
     options = {"times": [7], "max_steps": 777}  # Which no other test has traced.
     few, many = ({"r_z.end": np.linspace(1, 2, size)} for size in (20, 1000))
     with pytest.raises(Used):
@@ -250,5 +250,5 @@ def test_fused_code_is_the_plain_code_across_many_kernels():
         return values
 
     values, vector = list(np.linspace(0, 0.4, 130)), np.array([0.2, 0.3])
-    fused = jax.jit(lambda *args: fuse(long_sum, *args))(values, vector)
+    fused = jax.jit(lambda *args: fuse(long_sum, engines.CPU_TUNING.limits, args))(values, vector)
     np.testing.assert_allclose(fused, long_sum(values, vector), rtol=1e-12, equal_nan=False)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from qcjax.core.checks import Number, rounding_unit
-from qcjax.core.loops import in_any_lane
+from qcjax.core.effort import burst
+from qcjax.core.loops import in_bursts
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
 
@@ -87,8 +88,8 @@ def refine(function: Function, bracket: Bracket, newton: bool = True) -> tuple[N
     secant = bracket.low + width * bracket.value_low / (bracket.value_low - bracket.value_high)
     x = jnp.where(jnp.isfinite(secant), secant, bracket.low + width / 2)
     first = _Search(x, bracket.low, bracket.high, 2 * width, 0 * width, ~(width > 0))
-    search, _ = jax.lax.while_loop(
-        lambda carry: in_any_lane(~carry[0].done) & (carry[1] < MAX_ITERATIONS), iterate, (first, 0)
+    search, _ = in_bursts(
+        burst(), lambda carry: ~carry[0].done & (carry[1] < MAX_ITERATIONS), iterate, (first, 0)
     )
     return search.x, first_status(
         (jnp.isnan(search.value), Status.NOT_FINITE),

@@ -23,9 +23,12 @@ class Effort(Enum):
 # Within a batch, the name of its engine, which is imported only if something integrates. JAX's
 # caches heed it.
 batch_engine = jax.make_user_context(default_value=None)
-PLAIN_ENGINE, FAST_ENGINE = "qcjax.dynamics.engine:PLAIN", "qcjax.kernels.stepping:FAST"
+PLAIN_ENGINE = "qcjax.dynamics.engine:PLAIN"
+CPU_ENGINE, GPU_ENGINE = "qcjax.kernels.engines:CPU", "qcjax.kernels.engines:GPU"
 # With fewer points than this, the plain engine is done in under a second, and compiles sooner.
 BIG_BATCH = 256
+# The steps of a loop that a GPU takes between two waits for its host.
+GPU_BURST = 8
 
 _declared: contextvars.ContextVar[set[Effort]] = contextvars.ContextVar("declared")
 
@@ -44,6 +47,14 @@ def declared_work() -> Iterator[set[Effort]]:
         _declared.reset(token)
 
 
+def fast_engine(platform: str) -> str:
+    return CPU_ENGINE if platform == "cpu" else GPU_ENGINE
+
+
+def burst() -> int:
+    return GPU_BURST if batch_engine.value == GPU_ENGINE else 1
+
+
 def fast_when_big(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """The function, which under a big `vmap` is traced again for the fast engine."""
     batchable = jax.custom_batching.custom_vmap(function)
@@ -51,7 +62,7 @@ def fast_when_big(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     @batchable.def_vmap
     def in_a_batch(size: int, batched: list, arrays: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
-        with batch_engine(FAST_ENGINE if size >= BIG_BATCH else None):
+        with batch_engine(fast_engine(jax.default_backend()) if size >= BIG_BATCH else None):
             results = jax.vmap(function, tuple(axes), axis_size=size)(arrays)
         return results, jax.tree.map(lambda _: True, results)
 

@@ -23,11 +23,16 @@ Stage = Callable[[Any], Any]
 
 
 class Stages(NamedTuple):
-    """`solve(prepare(pad(inputs)))`. The last two compile apart, and so do their derivatives."""
+    """`solve(prepare(pad(inputs)))`. The last two compile apart, and so do their derivatives.
+
+    `adjoint` is given what was prepared, the paths of the inputs that are varied, and how many
+    numbers those hold. It may return a `solve` whose derivatives all come from one pass.
+    """
 
     pad: Stage
     prepare: Stage
     solve: Stage
+    adjoint: Callable[[Any, frozenset[str], int], Stage | None] | None = None
 
     def __call__(self, inputs: Any) -> Any:
         return call(self.solve, call(self.prepare, self.pad(inputs)))
@@ -53,7 +58,7 @@ def _passes_jvp(stages: Stages, rest: Any, primals: tuple, tangents: tuple) -> A
     varied = jax.tree.map(lambda change: not isinstance(change, SymbolicZero), tangents[0])
     paths = frozenset(keystr(path) for path, flag in jax.tree.leaves_with_path(varied) if flag)
     prepare = eqx.Partial(_prepare_slopes, stages.prepare, paths)
-    with_slopes = Stages(stages.pad, prepare, eqx.Partial(_solve_slopes, stages.solve))
+    with_slopes = Stages(stages.pad, prepare, eqx.Partial(_solve_slopes, stages, paths))
     values, slopes = _passes(with_slopes, rest, primals[0])
     changes = _chain(eqx.filter(tangents[0], varied), slopes)
 
@@ -75,16 +80,20 @@ def _prepare_slopes(prepare: Stage, paths: frozenset[str], inputs: Any) -> Any:
     return eqx.filter_jacfwd(floats, has_aux=True)(point)[::-1]
 
 
-def _solve_slopes(solve: Stage, prepared_and_slopes: tuple[Any, Any]) -> Any:
+def _solve_slopes(
+    stages: Stages, paths: frozenset[str], prepared_and_slopes: tuple[Any, Any]
+) -> Any:
     prepared, slopes = prepared_and_slopes
     slopes = jax.tree.map(lambda slope: jnp.moveaxis(slope, -1, 0), slopes)
+    count = len(jax.tree.leaves(slopes)[0])
+    all_at_once = stages.adjoint and stages.adjoint(prepared, paths, count)
 
     def one_pass(row: Any) -> tuple[Any, Any]:
-        values, slopes = eqx.filter_jvp(solve, (prepared,), (row,))
+        values, slopes = eqx.filter_jvp(all_at_once or stages.solve, (prepared,), (row,))
         floats = eqx.filter(values, eqx.is_inexact_array)
         return values, eqx.combine(slopes, jax.tree.map(jnp.zeros_like, floats))
 
-    values, slopes = jax.lax.map(one_pass, slopes)
+    values, slopes = jax.vmap(one_pass)(slopes) if all_at_once else jax.lax.map(one_pass, slopes)
     return jax.tree.map(lambda copies: copies[0], values), slopes
 
 

@@ -26,19 +26,23 @@ TERM = diffrax.ODETerm(lambda t, state, cycle: cycle.field(state))
 
 
 class Run(NamedTuple):
-    """All that an integration needs besides its model. An invalid one gets no steps."""
+    """All that an integration needs besides its model. An invalid one gets no steps.
+
+    `backwards` asks for derivatives by the engine's own adjoint.
+    """
 
     times: Float[Array, " time"]
     relative_error: Number
     valid: Number
     max_steps: int
     method: Method | None
+    backwards: bool = False
 
 
 class Means(NamedTuple):
     """Means over colonies at each time."""
 
-    gynes: Float[Array, "time genotype"]
+    r: Float[Array, " time"]
     drones: Float[Array, "time haplotype"]
     haplotypes: Float[Array, "time haplotype"]
     p: Float[Array, " time"]
@@ -51,10 +55,12 @@ class Engine(NamedTuple):
     Attributes:
         begin: (model, start, clock, whether to follow X) -> its equations and first state.
         advance: (those, a `Run`) -> the means, and a status.
+        goes_backwards: Whether it has an adjoint of its own.
     """
 
     begin: Callable[[Model, Start, str, bool], Any]
     advance: Callable[[Any, Run], tuple[Means, Int8[Array, ""]]]
+    goes_backwards: bool = False
 
 
 def begin(model: Model, start: Start, clock: str, colonies: bool) -> tuple[LifeCycle, State]:
@@ -119,7 +125,7 @@ def advance(begun: tuple[LifeCycle, State], run: Run) -> tuple[Means, Int8[Array
         loop = functools.partial(jax.lax.scan, stretch, carry, durations)
         (*_, status), states = loop() if run.method else as_one_function(loop)
     gynes, drones, haplotypes, p, colonies = cycle.split(states[pieces - 1 :: pieces])
-    return Means(gynes, drones, haplotypes, p[:, 0], colonies), status
+    return Means(gynes.sum(axis=1), drones, haplotypes, p[:, 0], colonies), status
 
 
 PLAIN = Engine(begin, advance)

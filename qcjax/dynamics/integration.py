@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int8
 from qcjax.core import checks
 from qcjax.core.checks import Number, Rule
 from qcjax.core.effort import FEW_MATES, Effort, batch_engine, declare
-from qcjax.core.passes import Stages, by_forward_passes
+from qcjax.core.passes import Stage, Stages, by_forward_passes
 from qcjax.core.result import first_status, nan_unless
 from qcjax.core.status import Status
 from qcjax.dynamics.engine import PLAIN, Engine, Run
@@ -53,7 +53,8 @@ class Path(NamedTuple):
 
 
 def integrate(request: Request, by_adjoint: bool = False) -> Path:
-    model, stages = request.model, Stages(_pad, _prepare, _solve)
+    adjoint = None if request.colonies else _backwards_if_quicker
+    model, stages = request.model, Stages(_pad, _prepare, _solve, adjoint)
     declare(Effort.TIME_STEPS)
     if not model._acts_in_queen and with_max_n(model, model.n)._most_mates > FEW_MATES:
         declare(Effort.SUMS_OVER_MATES)
@@ -82,7 +83,15 @@ def _pad(request: Request) -> Request:
 
 
 def _prepare(request: Request) -> tuple[Any, Run, Number]:
-    model, times, start, tolerance, clock, colonies, max_steps, method = request
+    begin = _engine(request.method).begin
+    return begin(request.model, request.start, request.clock, request.colonies), *prepare_run(
+        request
+    )
+
+
+def prepare_run(request: Request) -> tuple[Run, Number]:
+    """The run, and whether rounding would spoil it."""
+    model, times, _, tolerance, clock, _, max_steps, method = request
     generations = times[-1]
     if clock == "paper":
         efficiencies = (colony(model, share, share).r for share in (0.0, 0.5, 1.0))
@@ -95,12 +104,22 @@ def _prepare(request: Request) -> tuple[Any, Run, Number]:
     run = Run(jnp.asarray(times), relative_error, valid, max_steps, method)
     # In 32 bits, the rounding of the field adds up to a visible drift within a long run.
     drifts = checks.rounding_unit() > 1e-10 and generations > 1e3
-    return _engine(method).begin(model, start, clock, colonies), run, drifts
+    return run, drifts
 
 
-def _solve(prepared: tuple[Any, Run, Number]) -> Path:
+def _backwards_if_quicker(
+    prepared: tuple[Any, Run, Number], varied: frozenset[str], parameters: int
+) -> Stage | None:
+    """Each time takes a backward pass, at the cost of the forward passes for two parameters."""
+    run = prepared[1]
+    suits = _engine(run.method).goes_backwards and ".times" not in varied
+    is_quicker = suits and parameters >= 2 * len(run.times)
+    return functools.partial(_solve, backwards=True) if is_quicker else None
+
+
+def _solve(prepared: tuple[Any, Run, Number], backwards: bool = False) -> Path:
     begun, run, drifts = prepared
-    means, status = _engine(run.method).advance(begun, run)
+    means, status = _engine(run.method).advance(begun, run._replace(backwards=backwards))
     status = first_status(
         (~run.valid, Status.INVALID_INPUT),
         (status != Status.OK.value, status),
@@ -116,7 +135,7 @@ def _solve(prepared: tuple[Any, Run, Number]) -> Path:
         run.times,
         allele_frequency=share(means.haplotypes[:, 1] / means.haplotypes.sum(axis=1)),
         mean_p=share(means.p),
-        mean_r=nan_unless(good, means.gynes.sum(axis=1)),
+        mean_r=nan_unless(good, means.r),
         colonies=share(means.colonies),
         drones=nan_unless(good, means.drones),
         status=status,

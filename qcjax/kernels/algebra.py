@@ -1,31 +1,36 @@
-"""A small linear system, unrolled so that it batches as elementwise work."""
+"""Small linear algebra, unrolled so that it batches as elementwise work."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
+import jax
+
+from qcjax.core.algebra import total
 from qcjax.core.checks import Number
 
-Matrix = list[list[Number]]
+
+def combination(weights: Sequence[Number], trees: Sequence[Any]) -> Any:
+    """Σ weight · tree, in that order. A factor that is known to be 0 or 1 costs nothing."""
+    return jax.tree.map(lambda *values: _sum_of_products(weights, values), *trees)
 
 
-def factorise(matrix: Matrix) -> Matrix:
-    """LU factors in one table, with the pivots inverted. There is no pivoting."""
-    table = [list(row) for row in matrix]
-    for k, pivot_row in enumerate(table):
-        pivot_row[k] = 1 / pivot_row[k]
-        for row in table[k + 1 :]:
-            row[k] = row[k] * pivot_row[k]
-            for j in range(k + 1, len(table)):
-                row[j] = row[j] - row[k] * pivot_row[j]
-    return table
+def _sum_of_products(left: Iterable[Number], right: Iterable[Number]) -> Number:
+    pairs = [pair for pair in zip(left, right, strict=True) if not any(_is(x, 0) for x in pair)]
+    return total([b if _is(a, 1) else a if _is(b, 1) else a * b for a, b in pairs] or [0.0])
 
 
-def solve(factors: Matrix, right_side: Sequence[Number]) -> list[Number]:
-    x = list(right_side)
-    for i in range(len(x)):
-        for j in range(i):
-            x[i] = x[i] - factors[i][j] * x[j]
-    for i in reversed(range(len(x))):
-        for j in reversed(range(i + 1, len(x))):
-            x[i] = x[i] - factors[i][j] * x[j]
-        x[i] = x[i] * factors[i][i]
-    return x
+def _is(value: Number, constant: int) -> bool:
+    return isinstance(value, float) and value == constant
+
+
+def inverse(matrix: Sequence[Sequence[Number]]) -> list[list[Number]]:
+    """By Gauss and Jordan, in place. As in the plain engine, there is no pivoting."""
+    rows = [list(row) for row in matrix]
+    for k in range(len(rows)):
+        per_pivot, rows[k][k] = 1 / rows[k][k], 1.0
+        rows[k] = combination([per_pivot], [rows[k]])
+        for i, row in enumerate(rows):
+            if i != k:
+                factor, row[k] = -row[k], 0.0
+                rows[i] = combination([1.0, factor], [row, rows[k]])
+    return rows

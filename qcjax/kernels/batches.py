@@ -6,13 +6,15 @@ from typing import Any
 import jax
 
 from qcjax.core.effort import Effort
-from qcjax.kernels.fusion import fuse, is_one_kernel
+from qcjax.kernels.fusion import LONGEST_BODY, Limits, fuse, is_one_kernel
 
 # By the first kind of work that the function declares. Sums over many mates take many small
 # kernels, a fused step should stay in cache, a search waits for its slowest lane, and a formula
 # wants long vectors.
 LANES = {Effort.SUMS_OVER_MATES: 128, Effort.TIME_STEPS: 64, Effort.ROOT_SEARCH: 512}
 LANES_OTHERWISE = 2048
+# A formula is fused if it fits in one plain kernel, on any device.
+FORMULA = Limits(LONGEST_BODY, LONGEST_BODY, slots=120)
 # XLA defaults to 256-bit vectors even on a processor that has wider ones.
 CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
@@ -22,6 +24,6 @@ def lanes_for(work: Collection[Effort]) -> int:
 
 
 def fused_if_short(function: Callable[..., Any], *arguments: Any) -> Any:
-    if is_one_kernel(jax.make_jaxpr(function)(*arguments).jaxpr):
-        return fuse(function, *arguments)
+    if is_one_kernel(jax.make_jaxpr(function)(*arguments).jaxpr, FORMULA):
+        return fuse(function, FORMULA, arguments)
     return function(*arguments)

@@ -12,9 +12,10 @@ NaN, so a back end that swapped the two would give failed points, not wrong ones
 
 import functools
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +26,10 @@ Returned = TypeVar("Returned")
 
 # A kernel is not worth building for fewer operations than this.
 SHORTEST_RUN = 12
-# XLA splits a body of over 2,000 operations into functions that repeat one another's work, and
-# the time to compile grows exponentially with the excess. A small excess costs nothing, and lets a
-# whole step with two mates be one kernel.
-LONGEST_RUN = 2200
-# LLVM does not vectorise a loop over more than 250 arrays, and each slot is read and written.
-MOST_SLOTS = 120
+# XLA splits a body of over 2,000 operations into functions that repeat one another's work, and the
+# time to compile grows exponentially with the excess. It first merges repeated operations, so a
+# little more is safe. A longer run is two pieces, each a reduction within the kernel's own body.
+LONGEST_BODY = 2200
 
 # Not pow or exp: a call to one of those would stop the whole kernel from being vectorised.
 # fmt: off
@@ -42,6 +41,20 @@ ARITHMETIC = frozenset({
 # fmt: on
 
 
+class Limits(NamedTuple):
+    """What a kernel may hold.
+
+    Attributes:
+        whole: The most operations in a function that is to be one kernel.
+        part: The most in each kernel of a longer function.
+        slots: The most numbers that a kernel reads, and the most that it writes.
+    """
+
+    whole: int
+    part: int
+    slots: float
+
+
 class _Run(NamedTuple):
     """Equations evaluated together, the values that they read, and those of theirs read later."""
 
@@ -50,40 +63,90 @@ class _Run(NamedTuple):
     outputs: list[Var]
 
 
-def fuse(function: Callable[..., Returned], *args: Any) -> Returned:
-    """`function(*args)`, with each run of scalar operations as one kernel. Not differentiable.
+class _Program(NamedTuple):
+    """A traced function, cut into runs, and the values known so far."""
 
-    The function may use array operations between the runs, but no control flow.
+    runs: list[_Run]
+    values: dict[Var, Any]
+    outputs: Any
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], limits: Limits, arguments: tuple) -> Self:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        jaxpr = traced.jaxpr
+        values = dict(zip(jaxpr.constvars, traced.consts, strict=True))
+        values.update(zip(jaxpr.invars, jax.tree.leaves(arguments), strict=True))
+        needed = _needed(jaxpr.eqns, jaxpr.outvars)
+        whole = _cut(_sort_into_runs(needed), jaxpr.outvars, limits.whole, limits.slots)
+        runs = list(itertools.islice(whole, 2))
+        if len(runs) > 1:
+            # What only the last result needs can wait, and its inputs then take no slots.
+            early = set(map(id, _needed(needed, jaxpr.outvars[:-1])))
+            needed.sort(key=lambda eqn: id(eqn) not in early)
+            runs = list(_cut(_sort_into_runs(needed), jaxpr.outvars, limits.part, limits.slots))
+        return cls(runs, values, jax.tree.unflatten(jax.tree.structure(shapes), jaxpr.outvars))
+
+    def results(self) -> Any:
+        return jax.tree.map(functools.partial(_read, self.values), self.outputs)
+
+
+def fuse(function: Callable[..., Returned], limits: Limits, arguments: tuple) -> Returned:
+    """`function(*arguments)`, in as few kernels as will hold it. Not differentiable.
+
+    The function may use array operations between its scalar ones, but no control flow.
     """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr = traced.jaxpr
-    values = dict(zip(jaxpr.constvars, traced.consts, strict=True))
-    values.update(zip(jaxpr.invars, jax.tree.leaves(args), strict=True))
-
-    equations = _sort_into_runs(_needed(jaxpr.eqns, jaxpr.outvars))
-    for run in _cut_into_kernels(equations, jaxpr.outvars):
+    program = _Program.of(function, limits, arguments)
+    for run in program.runs:
         if len(run.equations) >= SHORTEST_RUN:
-            _evaluate_as_kernel(run, values)
+            _evaluate_as_kernel(run, program.values)
         else:
-            _evaluate(run.equations, values)
-    results = [_read(values, atom) for atom in jaxpr.outvars]
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+            _evaluate(run.equations, program.values)
+    return program.results()
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))
-def fuse_differentiably(function: Callable[..., Any], arguments: tuple, first: bool = True) -> Any:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 3))
+def fuse_differentiably(
+    function: Callable[..., Any], limits: Limits, arguments: tuple, first: bool = True
+) -> Any:
     """`fuse`, with derivatives in forward mode."""
-    return fuse(function, *arguments)
+    return fuse(function, limits, arguments)
 
 
 @fuse_differentiably.defjvp
-def _fused_jvp(function: Callable[..., Any], first: bool, primals: tuple, tangents: tuple) -> Any:
+def _fused_jvp(
+    function: Callable[..., Any], limits: Limits, first: bool, primals: tuple, tangents: tuple
+) -> Any:
     both, pair = functools.partial(jax.jvp, function), (primals[0], tangents[0])
     if first:
-        return fuse_differentiably(both, pair, False)
+        return fuse_differentiably(both, limits, pair, False)
     # Two calls, because a batch of tangents would make everything in their kernel a batch.
-    slope = fuse_differentiably(lambda *pair: both(*pair)[1], pair, False)
-    return fuse_differentiably(function, primals[0], False), slope
+    slope = fuse_differentiably(lambda *pair: both(*pair)[1], limits, pair, False)
+    return fuse_differentiably(function, limits, primals[0], False), slope
+
+
+def fuse_repeatedly(
+    function: Callable[..., Returned], limits: Limits, times: int, arguments: tuple
+) -> Returned:
+    """Apply a function again and again, each time with its result as its last argument.
+
+    If it fits in one kernel the loop is within that, as a window of `times` copies of the
+    arguments, and what is carried stays in registers. Every value must be a float.
+    """
+    *fixed, first = arguments
+    if len(_Program.of(function, limits, arguments).runs) > 1:
+        return jax.lax.fori_loop(0, times, lambda _, x: fuse(function, limits, (*fixed, x)), first)
+
+    def body(so_far: Any, element: Any) -> Any:
+        (has_begun, (*blanks, carried)), (_, (*fixed, first)) = so_far, element
+        carried = jax.tree.map(functools.partial(jnp.where, has_begun > 0), carried, first)
+        program = _Program.of(function, limits, (*fixed, carried))
+        _evaluate_in_pieces(program.runs[0], program.values)
+        return jnp.ones_like(has_begun), (*blanks, program.results())
+
+    copies = jax.tree.map(lambda x: jnp.full(times, x, float), (0.0, arguments))
+    blanks = jax.tree.map(lambda x: x.dtype.type(np.nan), copies)
+    _, (*_, last) = jax.lax.reduce_window(copies, blanks, body, (times,), (1,), "VALID")
+    return jax.tree.map(lambda x: x[0], last)
 
 
 def _equations_in(jaxpr: Any) -> Iterator[JaxprEqn]:
@@ -93,12 +156,12 @@ def _equations_in(jaxpr: Any) -> Iterator[JaxprEqn]:
         yield from _equations_in(inner)
 
 
-def is_one_kernel(jaxpr: Any) -> bool:
+def is_one_kernel(jaxpr: Any, limits: Limits) -> bool:
     """Whether a function is nothing but a kernel's worth of arithmetic on scalars."""
     equations = list(_equations_in(jaxpr))
     plain = all(_is_scalar(eqn) and eqn.primitive.name in ARITHMETIC for eqn in equations)
     slots = len(jaxpr.constvars) + len(jaxpr.invars) + len(jaxpr.outvars)
-    return plain and len(equations) < LONGEST_RUN and slots < MOST_SLOTS
+    return plain and len(equations) < limits.whole and slots < limits.slots
 
 
 def _needed(equations: Sequence[JaxprEqn], results: Iterable[Any]) -> list[JaxprEqn]:
@@ -123,36 +186,40 @@ def _sort_into_runs(equations: Sequence[JaxprEqn]) -> list[JaxprEqn]:
     return [eqn for depth in sorted(runs) for eqn in runs[depth]]
 
 
-def _cut_into_kernels(equations: list[JaxprEqn], results: Iterable[Any]) -> Iterator[_Run]:
+def _cut(
+    equations: list[JaxprEqn], results: Iterable[Any], longest: int, slots: float
+) -> Iterator[_Run]:
     last_use = {var: i for i, eqn in enumerate(equations) for var in _variables(eqn.invars)}
     last_use.update(dict.fromkeys(_variables(results), len(equations)))
     first = 0
     while first < len(equations):
-        run = _longest_run(equations, first, last_use)
+        run = _longest_run(equations[: first + longest], first, last_use, slots)
         first += len(run.equations)
         yield run
 
 
-def _longest_run(equations: list[JaxprEqn], first: int, last_use: dict[Var, int]) -> _Run:
+def _longest_run(
+    equations: list[JaxprEqn], first: int, last_use: dict[Var, int], slots: float
+) -> _Run:
     """The scalar equations from `first` on that fit in a kernel, or else that one equation."""
     # Dicts serve as ordered sets: the same code must compile to the same program, to be cached.
     inputs: dict[Var, None] = {}
     outputs: dict[Var, None] = {}
     best: tuple[int, list[Var], list[Var]] = (first + 1, [], [])
-    for i, eqn in enumerate(equations[first : first + LONGEST_RUN], start=first):
+    for i, eqn in enumerate(equations[first:], start=first):
         inputs.update((var, None) for var in _variables(eqn.invars) if var not in outputs)
-        if not _is_scalar(eqn) or len(inputs) > MOST_SLOTS:
+        if not _is_scalar(eqn) or len(inputs) > slots:
             break
         for var in _variables(eqn.invars):
             if last_use[var] == i:
                 outputs.pop(var, None)
         outputs.update((var, None) for var in eqn.outvars if var in last_use)
-        if len(outputs) <= MOST_SLOTS:
+        if len(outputs) <= slots:
             best = (i + 1, list(inputs), list(outputs))
     return _Run(equations[first : best[0]], *best[1:])
 
 
-def _evaluate_as_kernel(run: _Run, values: dict[Var, Any]) -> None:
+def _evaluate_as_kernel(run: _Run, values: dict[Var, Any], is_piece: bool = False) -> None:
     inputs, outputs = run.inputs, run.outputs
     # A reduction returns the types that it takes, so pair inputs with outputs of the same type.
     slots: list[tuple[Any, ...]] = []
@@ -160,10 +227,15 @@ def _evaluate_as_kernel(run: _Run, values: dict[Var, Any]) -> None:
         sides = ([var for var in side if _dtype(var) == dtype] for side in (inputs, outputs))
         slots += [(dtype, *pair) for pair in itertools.zip_longest(*sides)]
     blanks = [dtype.type(np.nan if dtype.kind == "f" else 0) for dtype, _, _ in slots]
+    if is_piece:  # With equal values, compiling a piece takes time as the cube of their number.
+        blanks = [dtype.type(i) for i, (dtype, _, _) in enumerate(slots)]
 
     def body(initial: tuple, element: tuple) -> tuple:
         local = {var: value for (_, var, _), value in zip(slots, element, strict=True)}
-        _evaluate(run.equations, local)
+        if is_piece:
+            _evaluate(run.equations, local)
+        else:
+            _evaluate_in_pieces(run, local)
         return tuple(initial[i] if var is None else local[var] for i, (*_, var) in enumerate(slots))
 
     # An axis of length 1, because XLA would inline a reduction of true scalars.
@@ -172,6 +244,15 @@ def _evaluate_as_kernel(run: _Run, values: dict[Var, Any]) -> None:
     )
     results = jax.lax.reduce_window(operands, tuple(blanks), body, (1,), (1,), "VALID")
     values.update((var, results[i][0]) for i, (*_, var) in enumerate(slots) if var is not None)
+
+
+def _evaluate_in_pieces(run: _Run, values: dict[Var, Any]) -> None:
+    if len(run.equations) <= LONGEST_BODY:
+        _evaluate(run.equations, values)
+        return
+    # Both halves are pieces, as XLA can crash on a long body that has a piece within it.
+    for piece in _cut(run.equations, run.outputs, len(run.equations) // 2 + 1, math.inf):
+        _evaluate_as_kernel(piece, values, is_piece=True)
 
 
 def _evaluate(run: list[JaxprEqn], values: dict[Var, Any]) -> None:

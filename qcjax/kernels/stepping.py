@@ -1,22 +1,17 @@
-"""The fast engine: Rodas5P on scalars, with a step and its control as one kernel."""
+"""A step of Rodas5P and its control, on scalars and with no branches."""
 
-import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from qcjax.core.algebra import total
 from qcjax.core.checks import Number
-from qcjax.core.loops import in_any_lane
-from qcjax.core.result import first_status
-from qcjax.core.status import Status
-from qcjax.dynamics.engine import Engine, Means, Run
+from qcjax.dynamics.engine import Run
 from qcjax.dynamics.rosenbrock import COUPLINGS, GAMMA, POSITIONS, at_least_zero
 from qcjax.dynamics.step_size import FIRST_STEP, judge, least_shares, longest_step
-from qcjax.kernels.fusion import fuse_differentiably
-from qcjax.kernels.system import BroodSystem, State, begin
+from qcjax.kernels.algebra import combination
+from qcjax.kernels.system import BroodSystem, State
 from qcjax.models.brood import Brood
 
 
@@ -26,77 +21,56 @@ class Control(NamedTuple):
     system: BroodSystem
     relative_error: Number
     least_shares: list[Number]
-    max_steps: Number
-
-
-class Stop(NamedTuple):
-    number: Number
-    time: Number
 
 
 class Progress(NamedTuple):
-    """Where an integration is, all in floats. `steps` counts those tried since the last stop."""
+    """Where an integration is on its way to the next time asked for, all in floats."""
 
-    state: State
-    time: Number
+    time_left: Number
+    steps_left: Number
     step_size: Number
-    steps: Number
-    stops_reached: Number
-
-
-def advance(begun: tuple[BroodSystem, State], run: Run) -> tuple[Means, jax.Array]:
-    control, first = starting_point(*begun, run)
-
-    def reach(progress: Progress, stop: Stop) -> tuple[Progress, State]:
-        progress = jax.lax.while_loop(
-            lambda progress: in_any_lane(_under_way(control, stop, progress)),
-            lambda progress: fuse_differentiably(attempt_step, (control, stop, progress)),
-            progress,
-        )
-        return progress, progress.state
-
-    count = len(run.times)
-    final, states = jax.lax.scan(reach, first, Stop(jnp.arange(1.0, count + 1), run.times))
-    finite = jnp.isfinite(total(jnp.sum(leaf) for leaf in jax.tree.leaves(final.state)))
-    brood, frequency = jnp.stack(states.brood, axis=1), states.allele_frequency
-    groups = [jnp.empty((count, 0)), *(group.reshape(count, -1) for group in states.colonies)]
-    haplotypes = jnp.stack([1 - frequency, frequency], axis=1)
-    means = Means(brood[:, :3], brood[:, 3:], haplotypes, states.mean_p, jnp.hstack(groups))
-    return means, first_status(
-        (~finite | ~(final.step_size > 0), Status.NOT_FINITE),
-        (final.stops_reached < count, Status.TOO_MANY_STEPS),
-    )
-
-
-FAST = Engine(begin, advance)
+    state: State
 
 
 def starting_point(system: BroodSystem, state: State, run: Run) -> tuple[Control, Progress]:
+    """A run that is invalid has no steps, and can never set off."""
     counts = _allele_counts(Brood(*state.brood))
     least = [least_shares(count, total(counts)) for count in counts]
-    allowance = jnp.where(run.valid & jnp.isfinite(total(least)), float(run.max_steps), 0.0)
-    floats = functools.partial(jnp.asarray, dtype=float)
-    progress = Progress(state, *map(floats, [0, FIRST_STEP / system.speed(state), 0, 0]))
-    return Control(system, run.relative_error, least, floats(allowance)), progress
+    can_start = run.valid & jnp.isfinite(total(least))
+    # This gives each point its own copy of the error, which XLA would else make at every step.
+    control = Control(system, jnp.where(can_start, run.relative_error, 0.0), least)
+    first_step = jnp.asarray(FIRST_STEP / system.speed(state), float)
+    return control, Progress(jnp.where(can_start, 0.0, jnp.inf), jnp.zeros(()), first_step, state)
 
 
-def attempt_step(control: Control, stop: Stop, progress: Progress) -> Progress:
-    """Try a step towards the stop, keep it if it is accurate, and choose the next one's size.
+def set_off(progress: Progress, duration: Number, max_steps: int) -> Progress:
+    """Head for the next time, if the last was reached."""
+    steps_left = jnp.where(progress.time_left == 0, float(max_steps), 0.0)
+    return progress._replace(time_left=progress.time_left + duration, steps_left=steps_left)
 
-    It has no branches, and leaves a point that has arrived as it is.
+
+def under_way(progress: Progress) -> jax.Array:
+    return (progress.time_left > 0) & (progress.steps_left > 0)
+
+
+def attempt_step(control: Control, progress: Progress) -> tuple[Number, Progress]:
+    """Try a step, keep it if it is accurate, and choose the next one's size.
+
+    A point that has arrived is left as it is. The first result is the length of the step kept.
     """
-    state, time, proposed, steps, stops_reached = progress
+    time_left, steps_left, proposed, state = progress
     fixed_control, fixed_state = jax.lax.stop_gradient((control, state))
     speed = fixed_control.system.speed(fixed_state)
 
     proposed = jnp.minimum(jax.lax.stop_gradient(proposed), longest_step(speed))
-    last = proposed >= stop.time - time
-    h = jnp.where(last, stop.time - time, proposed)
+    last = proposed >= time_left
+    h = jnp.where(last, time_left, proposed)
     system, old = control.system.narrowed(state)
-    new, error = _rodas(system, old, h)
+    positions, corrections = stages(system, old, h)
+    new = combination([1.0, 1.0], [positions[-1], corrections[-1]])
 
-    fixed_h, fixed_old, fixed_new, error = jax.lax.stop_gradient((h, old, new, error))
-    weights = _weights(fixed_control, Brood(*fixed_state.brood))
+    fixed_h, fixed_old, fixed_new, error = jax.lax.stop_gradient((h, old, new, corrections[-1]))
+    weights = _weights(fixed_control._replace(system=system), Brood(*fixed_state.brood))
     change = [a - b for a, b in zip(fixed_new.brood, fixed_old.brood, strict=True)]
     size, movement = (
         total((value * weight) ** 2 for value, weight in zip(values, weights, strict=True))
@@ -104,46 +78,43 @@ def attempt_step(control: Control, stop: Stop, progress: Progress) -> Progress:
     )
     accurate, at_rest, factor = judge(size, movement, fixed_h * speed, fixed_control.relative_error)
 
-    active = _under_way(control, stop, progress)
+    active = under_way(progress)
     accepted = active & accurate
     arrived = accepted & (last | at_rest)
+    kept = jnp.where(accepted, h, 0.0)
     next_size = jnp.where(arrived, jnp.maximum(proposed, fixed_h * factor), fixed_h * factor)
-    return Progress(
+    return kept, Progress(
+        time_left=jnp.where(arrived, 0.0, time_left - kept),
+        steps_left=jnp.where(active, steps_left - 1, steps_left),
+        step_size=jnp.where(active, next_size, progress.step_size),
         state=jax.tree.map(
             lambda new, old: jnp.where(accepted, at_least_zero(new), old),
             system.widened(new),
             state,
         ),
-        time=jnp.where(arrived, stop.time, jnp.where(accepted, time + h, time)),
-        step_size=jnp.where(active, next_size, progress.step_size),
-        steps=jnp.where(arrived, 0.0, jnp.where(active, steps + 1, steps)),
-        stops_reached=jnp.where(arrived, stop.number, stops_reached),
     )
 
 
-def _under_way(control: Control, stop: Stop, progress: Progress) -> jax.Array:
-    return (progress.stops_reached < stop.number) & (progress.steps < control.max_steps)
+def stages(system: BroodSystem, first: State, h: Number) -> tuple[list[State], list[State]]:
+    """The positions Y and corrections K of `Rodas5P.step`, in which K is h k:
+
+    Y_i = y + Σ POSITIONS_ij K_j        (1/γ − h J) K_i = h f(Y_i) + Σ COUPLINGS_ij K_j
+    """
+    change, matrix = system.linearise(first, 1 / GAMMA, h)
+    solve = matrix.solver()
+    positions, corrections = [first], [solve(change)]
+    for weights, couplings in zip(POSITIONS, COUPLINGS, strict=True):
+        positions.append(_position(weights, positions, corrections))
+        coupled = combination(couplings, corrections)
+        corrections.append(solve(system.change(positions[-1], h, plus=coupled)))
+    return positions, corrections
 
 
-def _rodas(system: BroodSystem, first: State, h: Number) -> tuple[State, State]:
-    """`Rodas5P.step`, unrolled. Its last two stages only add to the position before them."""
-    field, solve = system.linearise(first, 1 / GAMMA, h)
-    slopes, state = [solve(field)], first
-    for positions, couplings in zip(POSITIONS, COUPLINGS, strict=True):
-        if positions[-1] == 1:
-            state = _add(state, [h], slopes[-1:])
-        else:
-            state = _add(first, [h * weight for weight in positions], slopes)
-        slopes.append(solve(_add(system.field(state), couplings, slopes)))
-    error = jax.tree.map(lambda slope: h * slope, slopes[-1])
-    return jax.tree.map(lambda a, b: a + b, state, error), error
-
-
-def _add(start: State, weights: Sequence[Number], slopes: Sequence[State]) -> State:
-    def add(value: Number, *terms: Any) -> Number:
-        return total([value, *(w * term for w, term in zip(weights, terms, strict=True))])
-
-    return jax.tree.map(add, start, *slopes)
+def _position(weights: tuple[float, ...], earlier: list[State], corrections: list[State]) -> State:
+    """The last two stages only add to the position before them."""
+    if weights[-1] == 1:
+        return combination([1.0, 1.0], [earlier[-1], corrections[len(weights) - 1]])
+    return combination([1.0, *weights], [earlier[0], *corrections[: len(weights)]])
 
 
 def _allele_counts(brood: Brood) -> tuple[Number, Number]:
@@ -158,4 +129,5 @@ def _weights(control: Control, brood: Brood) -> list[Number]:
         for count, least in zip(_allele_counts(brood), control.least_shares, strict=True)
     )
     either = jnp.maximum(resident, mutant)
-    return [resident, either, mutant, either]
+    common, rare = control.system.either((resident, mutant), (mutant, resident))
+    return [common, either, rare, either]

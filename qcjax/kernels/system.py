@@ -4,225 +4,215 @@ There are as many drones as gynes, so four numbers are enough: the three kinds o
 whichever kind of drone is rarer. The rarer, because a difference would lose a rare allele.
 """
 
-import itertools
-import math
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from qcjax.core.algebra import dot, total
+from qcjax.core.algebra import total
 from qcjax.core.checks import Number
-from qcjax.core.effort import FEW_MATES
 from qcjax.dynamics.start import Start, listed_colonies
-from qcjax.kernels import algebra
+from qcjax.kernels.algebra import combination, inverse
+from qcjax.kernels.polynomials import Dense, Unrolled
 from qcjax.models.base import Model
 from qcjax.models.brood import Brood, colony
 from qcjax.models.genetics import ONE_LOCUS
 from qcjax.models.mating import binomial, mating_groups
-from qcjax.models.table import tabulate
 
-# Beyond `FEW_MATES` and up to this many, the powers of the drones' shares are still unrolled into
-# the step's kernels. That runs faster but compiles more slowly.
-UNROLLED_POWERS = 24
+# By the queen's genotype and then the father's: the chance of each kind of daughter.
+MENDEL = [[ONE_LOCUS.daughters((1 - u, u), (1 - s, s)) for s in (0.0, 1.0)] for u in (0, 0.5, 1)]
 
 
 class State(NamedTuple):
     """Means over colonies.
 
     Attributes:
-        brood: The fields of a `Brood` or, within a step, its three gynes and one of its drones.
-        allele_frequency: As in `Trajectory`.
-        mean_p: As in `Trajectory`.
-        colonies: X itself, as a [3, mates + 1] array for each mating group, if it is followed.
+        brood: The fields of a `Brood`. Once narrowed, its gynes by their copies of the rarer
+            allele, and then the drones that have it.
+        followers: Those wanted of "frequency", "p" and "colonies", which the brood drives. The
+            last is X itself, as a [3, mates + 1] array for each mating group.
     """
 
     brood: tuple[Number, ...]
-    allele_frequency: Number
-    mean_p: Number
-    colonies: list[jax.Array]
+    followers: dict[str, Any]
+
+
+class StepMatrix(NamedTuple):
+    """1/γ − h J, for the Jacobian J: a diagonal, less a column for each part of the brood."""
+
+    diagonal: Number
+    columns: list[State]
+
+    def solver(self) -> Callable[[State], State]:
+        """Only the brood's own block needs inverting."""
+        block = [[-value for value in column.brood] for column in self.columns]
+        for i, column in enumerate(block):
+            column[i] += self.diagonal
+        inverted, per_diagonal = inverse(block), 1 / self.diagonal
+        effects = [column.followers for column in self.columns]
+
+        def solve(right_side: State) -> State:
+            brood = combination(right_side.brood, inverted)
+            driven = combination([1.0, *brood], [right_side.followers, *effects])
+            return State(tuple(brood), combination([per_diagonal], [driven]))
+
+        return solve
 
 
 class BroodSystem(eqx.Module):
     """The field of a `State`, and its linearisation.
 
     Attributes:
-        columns: The brood table, then p. Each column is by queen and mutant mates: an array or,
-            if it is small, a dict of the entries that can differ from 0.
+        table: What the colonies rear.
         clock_exponent: n + 1 on the paper's clock, where φ = r̄^(n+1); None in generations.
         group_shares: The share of queens in each mating group whose colonies are followed.
         group_mates: The number of mates in each of those groups.
-        follows_mutant: After `narrowed`, whether the drones in the state are the mutant ones.
+        mutant_is_rare: Once narrowed, 1 if the rare allele is the mutant, and else 0.
     """
 
-    columns: list[Any]
+    table: Dense | Unrolled
     clock_exponent: Number | None
     group_shares: tuple[Number, ...]
     group_mates: tuple[int, ...] = eqx.field(static=True)
-    follows_mutant: Number | None = None
+    mutant_is_rare: Any = None
 
-    def narrowed(self, state: State) -> tuple["BroodSystem", State]:
-        """The system and the state with only the rarer drones, as `field` takes them."""
+    def for_kernels(self, most_mates: int, with_p: bool = True) -> Self:
+        """With its table as scalars, unless it has more mates than this."""
+        assert isinstance(self.table, Dense)
+        table = self.table if with_p else self.table.without_p()
+        unrolls = table.mates <= most_mates
+        return dataclasses.replace(self, table=Unrolled.of(table) if unrolls else table)
+
+    def narrowed(self, state: State) -> tuple[Self, State]:
+        """The system and the state from the side of the rarer allele, as `change` takes them."""
         brood = Brood(*state.brood)
-        mutant = brood.a <= brood.A
-        *gynes, resident_drones, mutant_drones, p = self.columns
-        drones = jax.tree.map(lambda a, A: jnp.where(mutant, a, A), mutant_drones, resident_drones)
-        system = BroodSystem(
-            [*gynes, drones, p], self.clock_exponent, self.group_shares, self.group_mates, mutant
-        )
-        return system, state._replace(brood=(*brood[:3], jnp.where(mutant, brood.a, brood.A)))
+        system = dataclasses.replace(self, mutant_is_rare=jnp.where(brood.a <= brood.A, 1.0, 0.0))
+        table = system.either(self.table, self.table.swapped())
+        four = system.either((*brood[:3], brood.a), (*brood[2::-1], brood.A))
+        return dataclasses.replace(system, table=table), state._replace(brood=four)
 
     def widened(self, state: State) -> State:
         """The inverse of `narrowed`."""
-        *gynes, drones = state.brood
-        return state._replace(brood=(*gynes, *self._both(drones, total(gynes) - drones)))
+        *gynes, rare = state.brood
+        common = total(gynes) - rare
+        five = self.either((*gynes, common, rare), (*gynes[::-1], rare, common))
+        return state._replace(brood=five)
 
     def speed(self, state: State) -> Number:
         if self.clock_exponent is None:
             return 1.0
         return total(state.brood[:3]) ** self.clock_exponent
 
-    def births(self, gynes: list[Number], resident: Number, mutant: Number) -> State:
-        """The means over colonies founded by these shares of gynes and of the two drones."""
-        return self._mix(gynes, self._by_queen(resident, mutant))
-
-    def field(self, state: State) -> State:
-        _, (*gynes, drones) = _shares(state)
-        births = self.births(gynes, *self._both(drones, 1 - drones))
-        return self._on_clock(jax.tree.map(_minus, births, state), self.speed(state))
-
-    def linearise(
-        self, state: State, shift: float, h: Number
-    ) -> tuple[State, Callable[[State], State]]:
-        """The field, and a function that solves (shift − h J) x = b for its Jacobian J."""
-        per_gyne, (*gynes, drones) = _shares(state)
-        by_queen, by_queen_slope = jax.jvp(
-            lambda drones: self._by_queen(*self._both(drones, 1 - drones)),
-            (drones,),
-            (jnp.ones_like(drones),),
-        )
-        births, slope = self._mix(gynes, by_queen), self._mix(gynes, by_queen_slope)
-        change = jax.tree.map(_minus, births, state)
-        speed = self.speed(state)
-
-        # J is −1 on its diagonal, plus a column for each part of the brood. A gyne brings the
-        # births of her own kind, and dilutes all shares; on the paper's clock she raises φ too.
-        diluted = jax.tree.map(lambda mean, slope: mean + drones * slope, births, slope)
-        if self.clock_exponent is not None:
-            diluted = jax.tree.map(lambda a, b: a - self.clock_exponent * b, diluted, change)
-        columns = [*(jax.tree.map(_minus, own, diluted) for own in by_queen), slope]
-        scale, diagonal = h * speed * per_gyne, shift + h * speed
-        return self._on_clock(change, speed), _solver(columns, scale, diagonal)
-
-    def _both(self, followed: Number, other: Number) -> tuple[Number, Number]:
-        """(resident, mutant) drones."""
-        mutant: Any = self.follows_mutant
-        return jnp.where(mutant, other, followed), jnp.where(mutant, followed, other)
-
-    def _on_clock(self, change: State, speed: Number) -> State:
-        if self.clock_exponent is None:
-            return change
-        return jax.tree.map(lambda value: value * speed, change)
-
-    def _by_queen(self, resident: Number, mutant: Number) -> list[State]:
-        """The means over new colonies, for each genotype of queen."""
-        *brood, p = _average_over_mates(self.columns, resident, mutant)
-        groups = zip(self.group_shares, self.group_mates, strict=True)
-        chances = [share * binomial(mates, resident, mutant) for share, mates in groups]
-        from_mates = mutant * (1 / 3)
-        return [
-            State(
-                tuple(column[g] for column in brood),
-                allele_frequency=from_mates + g / 3,
-                mean_p=p[g],
-                colonies=[jnp.outer(jnp.eye(3)[g], chance) for chance in chances],
+    def change(self, state: State, h: Number, plus: State | None = None) -> State:
+        """h · field + plus. The terms are in the order in which their factors become known."""
+        *gynes, rare = state.brood
+        all_gynes, generations = total(gynes), combination([h], [self.speed(state)])
+        per_gyne, common = 1 / all_gynes, all_gynes - rare
+        weight = generations * per_gyne * (common * per_gyne) ** self.table.mates
+        weights = [-generations, *(count * weight for count in gynes)]
+        terms = [state, *self._by_queen(rare / common, state)]
+        if "frequency" in state.followers:
+            # Its sum over queens comes to less arithmetic than its terms do.
+            for term in terms[1:]:
+                term.followers["frequency"] = 0.0
+            direct = jax.tree.map(lambda _: 0.0, state)
+            direct.followers["frequency"] = self._frequency(
+                (gynes[1] + 2 * gynes[2] + rare) * per_gyne
             )
-            for g in range(3)
-        ]
+            weights, terms = [*weights, generations], [*terms, direct]
+        if plus is None:
+            return combination(weights, terms)
+        return combination([1.0, *weights], [plus, *terms])
 
-    @staticmethod
-    def _mix(gynes: list[Number], by_queen: list[State]) -> State:
-        def mix(*values: Number) -> Number:
-            terms = zip(gynes, values, strict=True)
-            return total(share * v for share, v in terms if not isinstance(v, float) or v != 0)
+    def linearise(self, state: State, shift: float, h: Number) -> tuple[State, StepMatrix]:
+        """h · field, and shift − h J."""
+        per_gyne = 1 / total(state.brood[:3])
+        *gynes, rare = (count * per_gyne for count in state.brood)
+        generations = combination([h], [self.speed(state)])
+        odds, weight = rare / (1 - rare), (1 - rare) ** self.table.mates
+        by_queen, slopes = jax.jvp(
+            lambda odds: self._by_queen(odds, state), (odds,), (jnp.ones_like(odds),)
+        )
+        scale = generations * per_gyne * weight
+        births, slope = (combination(gynes, values) for values in (by_queen, slopes))
+        change = combination([generations * weight, -generations], [births, state])
 
-        return jax.tree.map(mix, *by_queen)
+        # A drone changes the odds, and the weight. A gyne brings the births of her own kind, and
+        # dilutes all shares; on the paper's clock she raises φ too.
+        per_common = 1 + odds
+        by_drone = combination(
+            [scale * per_common**2, -self.table.mates * scale * per_common], [slope, births]
+        )
+        dilution = combination([-scale, -rare], [births, by_drone])
+        if self.clock_exponent is not None:
+            dilution = combination([1.0, self.clock_exponent * per_gyne], [dilution, change])
+        by_gyne = [combination([1.0, scale], [dilution, own]) for own in by_queen]
+        return change, StepMatrix(shift + generations, [*by_gyne, by_drone])
+
+    def _by_queen(self, odds: Number, like: State) -> list[State]:
+        """The means over the new colonies of each genotype of queen, over (1 − y)^n."""
+        per_weight = (1 + odds) ** self.table.mates
+        states = []
+        for queen, (by_common, by_rare, drones, *p) in enumerate(self.table.at(odds)):
+            frequency = self._frequency(queen + odds / (1 + odds)) * per_weight
+            followers = {"frequency": frequency, "p": p and p[0]}
+            if "colonies" in like.followers:
+                followers["colonies"] = combination([per_weight], [self._colonies(queen, odds)])
+            brood = (*combination([by_common, by_rare], MENDEL[queen]), drones)
+            states.append(State(brood, {name: followers[name] for name in like.followers}))
+        return states
+
+    def _frequency(self, rare_copies: Number) -> Number:
+        """The mutant's, from the mean copies of the rare allele in a queen and one mate."""
+        sign, offset = self.either((1 / 3, 0.0), (-1 / 3, 1.0))
+        return offset + sign * rare_copies
+
+    def _colonies(self, queen: int, odds: Number) -> list[jax.Array]:
+        shares = 1 / (1 + odds), odds / (1 + odds)
+        own, drones = self.either((np.eye(3)[queen], shares), (np.eye(3)[2 - queen], shares[::-1]))
+        groups = zip(self.group_shares, self.group_mates, strict=True)
+        return [share * jnp.outer(own, binomial(mates, *drones)) for share, mates in groups]
+
+    def either(self, if_mutant: Any, if_resident: Any) -> Any:
+        choose = functools.partial(jnp.where, self.mutant_is_rare > 0)
+        return jax.tree.map(choose, if_mutant, if_resident)
 
 
 def begin(model: Model, start: Start, clock: str, colonies: bool) -> tuple[BroodSystem, State]:
-    table = tabulate(model, lambda row: [*row.brood, row.p])
     groups = mating_groups(model.n) if colonies else []
     system = BroodSystem(
-        _entries(table) if table.shape[-1] <= FEW_MATES + 1 else list(table),
+        Dense.of(model),
         clock_exponent=jnp.asarray(model.n + 1) if clock == "paper" else None,
         group_shares=tuple(jnp.asarray(share) for _, share in groups),
         group_mates=tuple(int(mates) for mates, _ in groups),
     )
-    if isinstance(start, dict):
-        weights, states = [], []
-        for weight, g, m, mates, share in listed_colonies(model, start):
-            row = colony(model, g / 2, share)
-            X = [jnp.zeros((3, k + 1)).at[g, m].set(float(k == mates)) for k in system.group_mates]
-            weights.append(weight)
-            states.append(State(tuple(row.brood), (g + share) / 3, row.p, X))
-        state = system._mix(weights, states)
-    else:
-        state = system.births(ONE_LOCUS.daughters(*[(1 - start, start)] * 2), 1 - start, start)
+    state = _listed(model, system, start) if isinstance(start, dict) else _mated(system, start)
     return system, jax.tree.map(lambda value: jnp.asarray(value, float), state)
 
 
-def _solver(columns: list[State], scale: Number, diagonal: Number) -> Callable[[State], State]:
-    """Solve (diagonal − scale · columns) x = b. Only the brood's own block needs factorising."""
-    per_diagonal, negated = 1 / diagonal, -scale
-    block = [[negated * column.brood[i] for column in columns] for i in range(len(columns))]
-    for i, row in enumerate(block):
-        row[i] += diagonal
-    factors = algebra.factorise(block)
-    effects = jax.tree.map(lambda value: scale * value, [column[1:] for column in columns])
-
-    def solve(right_side: State) -> State:
-        brood = algebra.solve(factors, right_side.brood)
-        followers = jax.tree.map(
-            lambda value, *row: (value + dot(row, brood)) * per_diagonal, right_side[1:], *effects
-        )
-        return State(tuple(brood), *followers)
-
-    return solve
+def _mated(system: BroodSystem, frequency: Number) -> State:
+    """The means over the colonies that random mating founds."""
+    gametes = 1 - frequency, frequency
+    system, parents = system.narrowed(State((*ONE_LOCUS.daughters(gametes, gametes), *gametes), {}))
+    *gynes, rare = parents.brood
+    wanted = dict.fromkeys(["frequency", "p", *["colonies"] * bool(system.group_mates)])
+    by_queen = system._by_queen(rare / (1 - rare), parents._replace(followers=wanted))
+    weight = (1 - rare) ** system.table.mates
+    return system.widened(combination([share * weight for share in gynes], by_queen))
 
 
-def _entries(table: jax.Array) -> list[list[dict[int, Number]]]:
-    """The table's entries times their binomial coefficients, less those that Mendel rules out."""
-    mates = table.shape[-1] - 1
-    entries: list[list[dict[int, Number]]] = [[{}, {}, {}] for _ in table]
-    for column, g, m in itertools.product(*map(range, table.shape)):
-        if column >= 3 or ONE_LOCUS.daughters((2 - g, g), (mates - m, m))[column]:
-            entries[column][g][m] = table[column, g, m] * math.comb(mates, m)
-    return entries
-
-
-def _average_over_mates(columns: list[Any], resident: Number, mutant: Number) -> list[list[Number]]:
-    mates = len(columns[-1][0]) - 1
-    if mates > UNROLLED_POWERS:
-        chances = binomial(mates, resident, mutant)
-        return [list(column @ chances) for column in columns]
-    powers = [resident**mates]
-    powers += [mutant**m * resident ** (mates - m) for m in range(1, mates)] + [mutant**mates]
-    if mates > FEW_MATES:
-        chances = jnp.stack([power * float(math.comb(mates, m)) for m, power in enumerate(powers)])
-        return [list(column @ chances) for column in columns]
-    return [
-        [total(powers[m] * entry for m, entry in row.items()) if row else 0.0 for row in column]
-        for column in columns
-    ]
-
-
-def _shares(state: State) -> tuple[Number, list[Number]]:
-    """1 / the number of gynes, and the brood as shares."""
-    per_gyne = 1 / total(state.brood[:3])
-    return per_gyne, [count * per_gyne for count in state.brood]
-
-
-def _minus(a: Number, b: Number) -> Number:
-    return a - b
+def _listed(model: Model, system: BroodSystem, start: dict[tuple[int, int], Number]) -> State:
+    weights: list[Number] = []
+    states: list[State] = []
+    for weight, g, m, mates, share in listed_colonies(model, start):
+        row = colony(model, g / 2, share)
+        X = [jnp.zeros((3, k + 1)).at[g, m].set(float(k == mates)) for k in system.group_mates]
+        followers = {"frequency": (g + share) / 3, "p": row.p} | ({"colonies": X} if X else {})
+        weights.append(weight)
+        states.append(State(tuple(row.brood), followers))
+    return combination(weights, states)

@@ -31,10 +31,10 @@ def binomial(mates: int, resident: Number, mutant: Number) -> Float[Array, " mut
     """
     counts = np.arange(mates + 1)
     ways = np.array([float(math.comb(mates, m)) for m in range(mates + 1)])
-    return _powers(mutant, counts) * ways * _powers(resident, mates - counts)
+    return powers(mutant, counts) * ways * powers(resident, mates - counts)
 
 
-def _powers(base: Number, exponents: np.ndarray) -> Array:
+def powers(base: Number, exponents: np.ndarray) -> Array:
     """By repeated squaring, which unlike `**` has the right derivatives at a base of 0."""
     result = jnp.where(exponents & 1 == 1, base, 1.0)
     for bit in range(1, int(exponents.max()).bit_length()):

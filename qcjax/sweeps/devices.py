@@ -25,6 +25,19 @@ def find_devices(device: str) -> list[Any]:
         ) from error
 
 
+def trusted_device() -> Any:
+    """The CPU, unless JAX has been told to use only the GPU."""
+    try:
+        return find_devices("cpu")[0]
+    except RuntimeError:
+        return find_devices("auto")[0]
+
+
+def platform_of(device: Any) -> str:
+    """What kernels are tuned for. The tests replace this, to run a GPU's programs on a CPU."""
+    return device.platform
+
+
 def loops_for(devices: list[Any]) -> list[Any]:
     """A device for each thread. Two threads let a GPU compute while its last chunk is written."""
     each = -(-usable_cores() // len(devices)) if devices[0].platform == "cpu" else 2

@@ -15,18 +15,20 @@ import numpy as np
 from qcjax.core.checks import enforce, tracing_users_code
 from qcjax.core.effort import (
     BIG_BATCH,
-    FAST_ENGINE,
     PLAIN_ENGINE,
     Effort,
     batch_engine,
     declared_work,
+    fast_engine,
 )
 from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.fingerprint import holds_users_code
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
-from qcjax.models.base import MAX_MATES, Model, is_valid
+from qcjax.models.base import Model, is_valid
 from qcjax.models.sizing import sized, with_max_n
 from qcjax.sweeps.factors import Factor, Table
+from qcjax.sweeps.mates import FEWEST_POINTS_TO_GROUP, Mates, all_in_one, in_groups
 from qcjax.sweeps.variables import Output, Variable, missing_value, outputs
 
 # In 32 bits, the extra output that marks the points to be done again in 64.
@@ -41,9 +43,10 @@ class Structure:
     swept: tuple[str, ...]
     tree: Any
     constants: tuple[Any, ...]
-    most_mates: int | None
+    mates: Mates | None
     fast_kernels: bool
     keep: tuple[str, ...] | None = None
+    platform: str = "cpu"
 
     def __getstate__(self) -> dict[str, Any]:
         # Equinox's tree definitions do not survive pickling, so an example of the tree travels.
@@ -61,10 +64,13 @@ class Structure:
         own = model.parameters
         parameters = {name: point[name] for name in self.swept if name in own}
         swept_options = {name: point[name] for name in self.swept if name not in parameters}
+        # A constant n spares padding the table, but a user's function may expect a JAX array.
+        if self.mates and self.mates.is_exact and not holds_users_code(self.function):
+            parameters["n"] = self.mates.most
         model = model.replace(parameters)
-        if self.most_mates is not None:
-            model = with_max_n(model, self.most_mates)
-        with batch_engine(FAST_ENGINE if self.fast_kernels else PLAIN_ENGINE):
+        if self.mates is not None:
+            model = with_max_n(model, self.mates.most)
+        with batch_engine(fast_engine(self.platform) if self.fast_kernels else PLAIN_ENGINE):
             returned = self.function(model, **(options or fixed_options) | swept_options)
         return model, list(outputs(returned))
 
@@ -100,7 +106,12 @@ class Structure:
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """A checked sweep function, and the variables and coordinates that it gives."""
+    """A checked sweep function, and the variables and coordinates that it gives.
+
+    Attributes:
+        groups: By their mates, if the points have a kernel for each group.
+        tolerance: The function's option of that name, or 0.
+    """
 
     structure: Structure
     numbers: tuple[Any, ...]
@@ -108,6 +119,11 @@ class Job:
     coordinates: dict[str, np.ndarray]
     single_precision: bool
     work: frozenset[Effort]
+    groups: list[Mates]
+    tolerance: float
+
+    def with_structure(self, **changes: Any) -> "Job":
+        return dataclasses.replace(self, structure=dataclasses.replace(self.structure, **changes))
 
 
 def shapes_of(numbers: Sequence[Any]) -> tuple:
@@ -127,16 +143,14 @@ def prepare(
     _check_names(function, model, swept, options)
     options = {name: _as_array(value) for name, value in options.items()}
     leaves, tree = jax.tree.flatten((sized(model), _with_numpy_floats(function, options)))
-    most_mates = next((f.largest("n") for f in factors if "n" in f.names), None)
+    size, of_n = math.prod(map(len, factors)), next((f for f in factors if "n" in f.names), None)
     structure = Structure(
         function,
         swept,
         tree,
         constants=tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves),
-        most_mates=None if most_mates is None else int(np.ceil(np.clip(most_mates, 1, MAX_MATES))),
-        fast_kernels=math.prod(map(len, factors)) >= BIG_BATCH
-        if fast_kernels is None
-        else fast_kernels,
+        mates=None if of_n is None else all_in_one(of_n),
+        fast_kernels=size >= BIG_BATCH if fast_kernels is None else fast_kernels,
     )
     numbers = tuple(np.asarray(leaf) if eqx.is_array(leaf) else None for leaf in leaves)
 
@@ -161,7 +175,19 @@ def prepare(
         variables = {k: v._replace(dtype=_narrow(v.dtype)) for k, v in variables.items()}
     dims = {dim for variable in variables.values() for dim in variable.dims}
     coordinates = {dim: labels for dim, labels in coordinates.items() if dim in dims}
-    return Job(structure, numbers, variables, coordinates, single_precision, frozenset(work))
+    is_grouped = size >= FEWEST_POINTS_TO_GROUP and Effort.SUMS_OVER_MATES in work
+    groups = in_groups(of_n) if of_n is not None and is_grouped and not model._acts_in_queen else []
+    tolerance = options.get("tolerance")
+    return Job(
+        structure,
+        numbers,
+        variables,
+        coordinates,
+        single_precision,
+        frozenset(work),
+        groups,
+        tolerance if isinstance(tolerance, float) else 0.0,
+    )
 
 
 def _inspect(

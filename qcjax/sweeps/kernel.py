@@ -4,7 +4,8 @@ import functools
 import importlib
 import math
 import threading
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -12,16 +13,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qcjax.core.fingerprint import fingerprint, holds_users_code
-from qcjax.core.status import Status
-from qcjax.sweeps.job import DOUBTFUL, Job, Structure, shapes_of
-from qcjax.sweeps.variables import missing_value
+from qcjax.core.effort import Effort
+from qcjax.core.garbage import collection_paused
+from qcjax.sweeps.job import Job, Structure, shapes_of
+
+Columns = dict[str, np.ndarray]
 
 # Points advanced together on a CPU without the fast kernels. Few, as such sweeps are mostly small.
 PLAIN_LANES = 16
 # The most points in a launch, and the most bytes that they may return.
 CPU_LAUNCH = (2**17, 2**22)
 GPU_LAUNCH = (2**20, 2**28)
+# The most bytes that a launch may need on a GPU, which two launches may share with other programs.
+GPU_MEMORY = 1e9
+# First guesses at the points that fit in that. A guess that is too high costs a compilation.
+GPU_MANY_MATES, GPU_EQUILIBRIA = 2**18, 2**12
+# A launch is given the rows that take about this long, so that progress shows and Ctrl-C is heard.
+LAUNCH_SECONDS, FIRST_ROWS = 0.5, 4
 
 _COMPILING = threading.Lock()
 
@@ -33,7 +41,8 @@ class Launch(NamedTuple):
     lanes: int
 
     def halved(self) -> "Launch":
-        return Launch(max(self.rows // 2, 1), max(self.lanes // 2, 1))
+        """An odd number of lanes stays odd."""
+        return Launch(max(self.rows // 2, 1), max(self.lanes // 2 | self.lanes % 2, 1))
 
 
 def _tuning() -> ModuleType:
@@ -59,71 +68,57 @@ def run_rows(structure: Structure, numbers: Any, points: Any, rows: Any) -> dict
     return jax.lax.fori_loop(0, rows, fill, empty)
 
 
+def lower_kernel(
+    structure: Structure, shapes: tuple, launch: Launch, device: Any, x64: bool
+) -> Any:
+    is_tuned = structure.fast_kernels and device.platform == "cpu"
+    options = _tuning().CPU_OPTIONS if is_tuned else None
+    kernel = jax.jit(functools.partial(run_rows, structure), compiler_options=options)
+    place = jax.sharding.make_single_device_sharding(device)
+    on_device = functools.partial(jax.ShapeDtypeStruct, sharding=place)
+    with jax.enable_x64(x64):
+        numbers = [s and on_device(s[0], jax.dtypes.canonicalize_dtype(s[1])) for s in shapes]
+        points = on_device(launch, np.float64 if x64 else np.float32)
+        return kernel.lower(
+            numbers, dict.fromkeys(structure.swept, points), on_device((), np.int32)
+        )
+
+
 @functools.lru_cache(maxsize=64)
 def compile_kernel(
     structure: Structure, code: str | None, shapes: tuple, launch: Launch, device: Any, x64: bool
 ) -> Any:
     """`code`, the fingerprint of a user's function, is there only for the cache's key."""
-    options = _tuning().CPU_OPTIONS if structure.fast_kernels and device.platform == "cpu" else None
-    kernel = jax.jit(functools.partial(run_rows, structure), compiler_options=options)
-    place = jax.device_put(0, device).sharding
-    numbers = [shape and jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
-    points = jax.ShapeDtypeStruct(launch, np.float64 if x64 else np.float32, sharding=place)
-    rows = jax.ShapeDtypeStruct((), np.int32, sharding=place)
-    return kernel.lower(numbers, dict.fromkeys(structure.swept, points), rows).compile()
+    with collection_paused():
+        return lower_kernel(structure, shapes, launch, device, x64).compile()
 
 
-class Evaluator:
-    """Evaluates a job's points on one device, with smaller launches if its memory runs out."""
+def memory_of(kernel: Any) -> int:
+    """The bytes that a launch needs on its device."""
+    sizes = kernel.memory_analysis()
+    return sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
 
-    def __init__(self, job: Job, device: Any, chunk_size: int) -> None:
-        self.job, self.device = job, device
-        lanes = _tuning().lanes_for(job.work) if job.structure.fast_kernels else PLAIN_LANES
-        self.waits_for_slowest = bool(job.work)
-        self.launch = _choose_launch(job, device.platform, chunk_size, lanes)
-        self._kernels: dict[tuple[bool, Launch], tuple[Any, list[Any]]] = {}
-        self.cancelled = threading.Event()
-        structure, self._code = job.structure, None
-        if holds_users_code((structure.function, structure.constants)):
-            point = dict.fromkeys(structure.swept, np.float64(0))
-            self._code = fingerprint(structure.evaluate, job.numbers, point)
 
-    def __call__(self, points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Each variable at these points, with the points on its first axis."""
-        if not self.job.single_precision:
-            return self.exact(points)
-        results = {k: v.copy() for k, v in self._evaluate(points, x64=False).items()}
-        doubtful = results.pop(DOUBTFUL)
-        for number in self.job.numbers:
-            doubtful |= number is not None and _rounds_to_an_end(number).any()
-        for values in points.values():
-            doubtful |= _rounds_to_an_end(values)
-        if doubtful.any():
-            exact = self.exact({name: values[doubtful] for name, values in points.items()})
-            for name, values in exact.items():
-                if results[name].dtype == np.int32:  # The 64-bit mark for no value would become 0.
-                    invalid, values = exact["status"] == Status.INVALID_INPUT, values.copy()
-                    values[invalid] = missing_value(results[name].dtype)
-                results[name][doubtful] = values
-        return results
+def ignore(count: int) -> None:
+    return None
 
-    def exact(self, points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return self._evaluate(points, x64=True)
 
-    def kernel(self, x64: bool = True) -> tuple[Any, list[Any]]:
-        """The compiled kernel, and the job's numbers on its device."""
-        if (x64, self.launch) not in self._kernels:
-            with _COMPILING, jax.enable_x64(x64):
-                numbers = jax.device_put(list(self.job.numbers), self.device)
-                signature = self._code, shapes_of(numbers), self.launch, self.device, x64
-                kernel = compile_kernel(self.job.structure, *signature)
-                self._kernels[x64, self.launch] = kernel, numbers
-        return self._kernels[x64, self.launch]
+class Launcher:
+    """Runs one kernel over any number of points, in smaller launches if memory runs out."""
 
-    def _evaluate(self, points: Mapping[str, np.ndarray], x64: bool) -> dict[str, np.ndarray]:
+    def __init__(self, job: Job, code: str | None, device: Any, chunk_size: int, x64: bool) -> None:
+        self._job, self._code, self._device, self._x64 = job, code, device, x64
+        self.launch = _choose_launch(job, chunk_size)
+        self._rows = FIRST_ROWS if job.work else self.launch.rows
+        self._numbers: list[Any] | None = None
+        self._kernels: dict[Launch, Any] = {}
+
+    def __call__(
+        self, points: Mapping[str, np.ndarray], after_launch: Callable[[int], None] = ignore
+    ) -> Columns:
         while True:
             try:
-                pieces = list(self._launches(points, x64))
+                pieces = list(self._launches(points, after_launch))
                 if len(pieces) == 1:
                     return pieces[0]
                 return {name: np.concatenate([p[name] for p in pieces]) for name in pieces[0]}
@@ -133,23 +128,41 @@ class Evaluator:
                     raise
                 self.launch = self.launch.halved()
 
-    def _launches(self, points: Mapping[str, np.ndarray], x64: bool) -> Iterator[dict]:
-        kernel, numbers = self.kernel(x64)
-        size, room = len(next(iter(points.values()))), math.prod(self.launch)
-        for first in range(0, size, room):
-            if self.cancelled.is_set():
-                raise InterruptedError("the sweep was stopped")
-            count = min(room, size - first)
-            rows = -(-count // self.launch.lanes)
-            batch = {
-                k: self._padded(v[first : first + count], rows, x64) for k, v in points.items()
-            }
-            with jax.enable_x64(x64):
-                results = kernel(numbers, batch, np.int32(rows))
-            yield {k: np.asarray(v).reshape(room, *v.shape[2:])[:count] for k, v in results.items()}
+    def kernel(self) -> Any:
+        """The compiled kernel. On a GPU, its launch is first cut down to fit in `GPU_MEMORY`."""
+        structure, shapes = self._job.structure, shapes_of(self._job.numbers)
+        while self.launch not in self._kernels:
+            launch = self.launch
+            with _COMPILING:
+                kernel = compile_kernel(
+                    structure, self._code, shapes, launch, self._device, self._x64
+                )
+            needed = 0 if structure.platform == "cpu" else memory_of(kernel)
+            for _ in range(math.ceil(math.log2(max(needed / GPU_MEMORY, 1)))):
+                self.launch = self.launch.halved()
+            if self.launch == launch:
+                self._kernels[launch] = kernel
+        return self._kernels[self.launch]
 
-    def _padded(self, values: np.ndarray, rows: int, x64: bool) -> np.ndarray:
-        dtype = np.float64 if x64 else np.float32
+    def _launches(
+        self, points: Mapping[str, np.ndarray], after_launch: Callable[[int], None]
+    ) -> Iterator[Columns]:
+        kernel = self.kernel()
+        size, room, first = len(next(iter(points.values()))), math.prod(self.launch), 0
+        while first < size:
+            count = min(room, self._rows * self.launch.lanes, size - first)
+            rows, began = -(-count // self.launch.lanes), time.perf_counter()
+            batch = {k: self._padded(v[first : first + count], rows) for k, v in points.items()}
+            with jax.enable_x64(self._x64):
+                self._numbers = self._numbers or jax.device_put([*self._job.numbers], self._device)
+                results = kernel(self._numbers, batch, np.int32(rows))
+            yield {k: np.asarray(v).reshape(room, *v.shape[2:])[:count] for k, v in results.items()}
+            self._rows = math.ceil(rows * LAUNCH_SECONDS / max(time.perf_counter() - began, 1e-6))
+            first += count
+            after_launch(count)
+
+    def _padded(self, values: np.ndarray, rows: int) -> np.ndarray:
+        dtype = np.float64 if self._x64 else np.float32
         if len(values) == math.prod(self.launch):
             return values.astype(dtype, copy=False).reshape(self.launch)
         padded = np.empty(math.prod(self.launch), dtype)
@@ -158,20 +171,20 @@ class Evaluator:
         return padded.reshape(self.launch)
 
 
-def _choose_launch(job: Job, platform: str, chunk_size: int, lanes: int) -> Launch:
+def _choose_launch(job: Job, chunk_size: int) -> Launch:
     """On a CPU this ignores the chunk size, so results agree to the last bit for any chunk size."""
-    most_points, most_bytes = CPU_LAUNCH if platform == "cpu" else GPU_LAUNCH
+    on_cpu = job.structure.platform == "cpu"
+    most_points, most_bytes = CPU_LAUNCH if on_cpu else GPU_LAUNCH
     point_bytes = sum(variable.bytes for variable in job.variables.values())
     points = 2 ** max(min(most_points, most_bytes // point_bytes).bit_length() - 1, 0)
-    if platform != "cpu":
-        return Launch(1, min(points, 2 ** (chunk_size - 1).bit_length()))
-    lanes = min(points, lanes)
-    return Launch(min(points // lanes, 64), lanes)
-
-
-def _rounds_to_an_end(values: np.ndarray) -> np.ndarray:
-    """Where 32 bits turn a value into 0 or 1, which can change a model's order or validity."""
-    rounded = values.astype(np.float32)
-    return ((rounded == 1) | (abs(rounded) < np.finfo(np.float32).tiny)) & (
-        (values != 0) & (values != 1)
+    if not on_cpu:
+        if Effort.SUMS_OVER_MATES in job.work:
+            points = min(
+                points, GPU_MANY_MATES if Effort.TIME_STEPS in job.work else GPU_EQUILIBRIA
+            )
+        # With an even number, XLA gives each thread several points, and runs out of registers.
+        return Launch(1, min(points, 2 ** (chunk_size - 1).bit_length()) | bool(job.work))
+    lanes = min(
+        points, _tuning().lanes_for(job.work) if job.structure.fast_kernels else PLAIN_LANES
     )
+    return Launch(min(points // lanes, 64), lanes)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from qcjax.core.effort import Effort
 from qcjax.core.machine import usable_cores
 from qcjax.sweeps.factors import Factor, is_axis
 from qcjax.sweeps.job import Job
@@ -30,6 +31,7 @@ CHUNK_RULES = {
     "store": ChunkRule(16, 2**10, 2**20, 2**25),
     "gpu": ChunkRule(1, 2**18, 2**22, 2**27),
 }
+SLOW_POINTS = 2**16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +101,10 @@ class Layout:
                 -(-math.prod(shape) // (rule.per_core * usable_cores())), rule.fewest_points
             )
             point_bytes = sum(variable.bytes for variable in job.variables.values())
-            chunk_size = min(share, rule.most_points, max(rule.most_bytes // point_bytes, 1))
+            # Points with many mates are slow, and a chunk is what an interruption loses.
+            is_slow = use != "gpu" and {Effort.TIME_STEPS, Effort.SUMS_OVER_MATES} <= job.work
+            most_points = min(rule.most_points, SLOW_POINTS) if is_slow else rule.most_points
+            chunk_size = min(share, most_points, max(rule.most_bytes // point_bytes, 1))
         settings = {
             name: factor.dim
             for factor in factors

@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from qcjax.sweeps.devices import find_devices
+from qcjax.sweeps.devices import trusted_device
+from qcjax.sweeps.evaluator import Evaluator
 from qcjax.sweeps.factors import Factor
 from qcjax.sweeps.job import Job
-from qcjax.sweeps.kernel import Evaluator
 
 PROBE_POINTS = 16
 
@@ -34,10 +34,6 @@ class Probe(NamedTuple):
 
 
 def results_at(points: Mapping[str, np.ndarray], job: Job) -> list[float]:
-    try:
-        device = find_devices("cpu")[0]
-    except RuntimeError:  # JAX has been told to use only the GPU.
-        device = find_devices("auto")[0]
-    results = Evaluator(job, device, PROBE_POINTS).exact(points)
+    results = Evaluator(job, trusted_device(), PROBE_POINTS).exact(points)
     kept = (results[name].reshape(PROBE_POINTS, -1)[:, -8:] for name in sorted(results))
     return np.hstack(list(kept)).astype(float).ravel().tolist()

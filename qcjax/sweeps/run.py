@@ -12,8 +12,6 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from qcjax import __version__
 from qcjax.core import checks
@@ -31,6 +29,7 @@ from qcjax.sweeps.folder import FORMAT_VERSION, Folder
 from qcjax.sweeps.job import Job, prepare
 from qcjax.sweeps.layout import Layout
 from qcjax.sweeps.probe import Probe
+from qcjax.sweeps.progress import progress_bar
 from qcjax.sweeps.resuming import as_stored, keep_lists
 from qcjax.sweeps.sinks import MemorySink, Sink
 from qcjax.sweeps.store import StoreSink
@@ -128,7 +127,7 @@ def sweep(
 
     def run(work: Work, tasks: Iterator[Task]) -> Iterator[Report]:
         if client is None:
-            return run_here(work, tasks, devices)
+            return run_here(work, tasks, devices, bar.launched)
         return run_on_cluster(work, tasks, client, device, probe)
 
     sink: Sink
@@ -138,7 +137,7 @@ def sweep(
         sink = StoreSink(layout, skeleton, folder)
     else:
         sink = MemorySink(layout, skeleton, workers_are_here=client is None)
-    with sink.opened(), _progress_bar(progress, layout.points, where) as advance:
+    with sink.opened(), progress_bar(progress, layout.points, where) as bar:
         if folder is not None and not resuming:
             keep_lists(folder, factors, options)
         statuses: collections.Counter[int] = collections.Counter()
@@ -146,7 +145,7 @@ def sweep(
             for report in reports:
                 sink.collect(report.payload)
                 statuses += report.statuses
-                advance(report.statuses.total())
+                bar.collected(report.statuses.total())
         failures = {Status(code).name: count for code, count in sorted(statuses.items()) if code}
         return sink.finish({"complete": 1, "failures": json.dumps(failures), "device": where})
 
@@ -198,14 +197,3 @@ def _names(argument: str, names: Any) -> list[str] | None:
     if not np.iterable(names):
         raise InputError(f"{argument} must be a list of names, but is {names!r}")
     return list(names)
-
-
-@contextlib.contextmanager
-def _progress_bar(wanted: bool | None, points: int, where: str) -> Iterator[Callable[[int], None]]:
-    console = Console(stderr=True)
-    shown = console.is_terminal or console.is_jupyter if wanted is None else wanted
-    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn()
-    remaining = TimeRemainingColumn(elapsed_when_finished=True)
-    with Progress(*columns, remaining, console=console, disable=not shown) as bar:
-        task = bar.add_task(f"{points:,} points on {where}", total=points)
-        yield lambda done: bar.advance(task, done)

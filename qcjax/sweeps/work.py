@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from qcjax.sweeps.devices import loops_for
+from qcjax.sweeps.evaluator import Evaluator
 from qcjax.sweeps.factors import Factor
 from qcjax.sweeps.job import Job
-from qcjax.sweeps.kernel import Evaluator
 from qcjax.sweeps.layout import Chunk, Layout
 
 TILE_ROWS = 8
@@ -52,7 +52,7 @@ class Work(NamedTuple):
                 values[name] = column
                 along_axis = column.reshape(-1, *[1] * (len(shape) - axis - 1))
                 points[name] = np.broadcast_to(along_axis, shape).ravel()
-        if evaluate.waits_for_slowest and sum(length > 1 for length in shape) > 1:
+        if self.job.work and sum(length > 1 for length in shape) > 1:
             order, inverse = _in_tiles(shape)
             results = evaluate({name: column[order] for name, column in points.items()})
             results = {name: column[inverse] for name, column in results.items()}
@@ -96,11 +96,14 @@ def in_order(
             future.cancel()
 
 
-def run_here(work: Work, tasks: Iterable[Task], devices: list[Any]) -> Iterator[Report]:
+def run_here(
+    work: Work, tasks: Iterable[Task], devices: list[Any], on_launch: Callable[[int], None]
+) -> Iterator[Report]:
     """Each device runs its own loops over whole chunks, so none ever waits for another."""
     evaluators = [work.evaluator(device) for device in loops_for(devices)]
     idle: queue.SimpleQueue[Evaluator] = queue.SimpleQueue()
     for evaluator in evaluators:
+        evaluator.on_launch = on_launch
         idle.put(evaluator)
 
     def do(task: Task) -> Report:

@@ -8,7 +8,7 @@ import jax
 
 from qcjax.core.errors import InputError
 from qcjax.sweeps.devices import describe_devices, find_devices, share_gpu_memory
-from qcjax.sweeps.kernel import Evaluator
+from qcjax.sweeps.evaluator import Evaluator
 from qcjax.sweeps.probe import results_at
 from qcjax.sweeps.resuming import agree
 from qcjax.sweeps.work import Report, Task, Work

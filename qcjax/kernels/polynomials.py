@@ -1,0 +1,97 @@
+"""The brood table as polynomials in the odds t of the rarer drones, whose share is y:
+
+    mean over mates = (1 − y)^n Σ C(n, m) table[m] t^m
+
+No term is negative, and t is at most about 1, so a rare allele keeps its digits.
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qcjax.core.algebra import total
+from qcjax.core.checks import Number
+from qcjax.models.base import Model
+from qcjax.models.mating import powers
+from qcjax.models.table import tabulate
+
+# The columns: gynes whose father has the common allele, or the rare one; drones with the rare one;
+# and p. At first the rare allele is the mutant.
+BY_COMMON, BY_RARE, DRONES, P = range(4)
+
+
+class Dense(NamedTuple):
+    """The coefficients as one array, which suits any number of mates."""
+
+    coefficients: Float[Array, "column queen rare_mates"]
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        table = tabulate(model, lambda c: [c.r * (1 - c.mates), c.r * c.mates, c.brood.a, c.p])
+        mates = table.shape[-1] - 1
+        return cls(table * np.array([[[float(math.comb(mates, m)) for m in range(mates + 1)]]]))
+
+    @property
+    def mates(self) -> int:
+        return self.coefficients.shape[-1] - 1
+
+    def without_p(self) -> Self:
+        return type(self)(self.coefficients[:P])
+
+    def swapped(self) -> Self:
+        """The table with the alleles' names exchanged."""
+        by_common, by_rare, drones, *p = self.coefficients[:, ::-1, ::-1]
+        columns = jnp.stack([by_rare, by_common, by_rare + by_common - drones, *p])
+        return type(self)(jnp.where(_possible(columns.shape), columns, 0.0))
+
+    def at(self, odds: Number) -> list[list[Number]]:
+        """Each polynomial, by queen and then by column."""
+        values = self.coefficients @ powers(odds, np.arange(self.mates + 1))
+        return [[values[column, queen] for column in range(len(values))] for queen in range(3)]
+
+
+class Unrolled(NamedTuple):
+    """The coefficients that can differ from 0, as scalars that a kernel can hold."""
+
+    coefficients: dict[tuple[int, int, int], Number]
+
+    @classmethod
+    def of(cls, table: Dense) -> Self:
+        places = np.argwhere(_possible(table.coefficients.shape)).tolist()
+        return cls({(c, queen, m): table.coefficients[c, queen, m] for c, queen, m in places})
+
+    @property
+    def mates(self) -> int:
+        return max(m for *_, m in self.coefficients)
+
+    def swapped(self) -> Self:
+        mates = self.mates
+
+        def entry(column: int, queen: int, m: int) -> Number:
+            old = [self.coefficients.get((c, 2 - queen, mates - m)) for c in range(4)]
+            if column != DRONES:
+                return old[(BY_RARE, BY_COMMON, DRONES, P)[column]]
+            gynes = total(value for value in old[:DRONES] if value is not None)
+            return gynes if old[DRONES] is None else gynes - old[DRONES]
+
+        return type(self)({place: entry(*place) for place in self.coefficients})
+
+    def at(self, odds: Number) -> list[list[Number]]:
+        values: list[list[Any]] = [[None] * 4 for _ in range(3)]
+        for m, queen, column in itertools.product(range(self.mates, -1, -1), range(3), range(4)):
+            higher, own = values[queen][column], self.coefficients.get((column, queen, m))
+            terms = [own] if higher is None else [own, higher * odds]
+            terms = [term for term in terms if term is not None]
+            values[queen][column] = total(terms) if terms else None
+        return [[value for value in row if value is not None] for row in values]
+
+
+def _possible(shape: tuple[int, ...]) -> np.ndarray:
+    """False where a colony has no such father, or no copy of the rare allele at all."""
+    mask = np.ones(shape, bool)
+    mask[BY_COMMON, :, -1] = mask[BY_RARE, :, 0] = mask[DRONES, 0, 0] = False
+    return mask

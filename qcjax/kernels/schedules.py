@@ -1,0 +1,91 @@
+"""The order in which the points of a batch take their steps towards the next time."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qcjax.core.loops import in_bursts
+from qcjax.kernels.fusion import Limits, fuse_differentiably, fuse_repeatedly
+from qcjax.kernels.stepping import Control, Progress, attempt_step, under_way
+
+# A turn is for this fraction of the batch. A smaller one wastes fewer steps at the end, but needs
+# a larger batch to fill a GPU.
+TURNS = 4
+
+
+class Tuning(NamedTuple):
+    """What suits a kind of device.
+
+    Attributes:
+        unrolled_mates: Up to this many, the table is held in the step's kernel.
+        unrolled_mates_with_slopes: The same when derivatives, which double the table, are too.
+        limits: What a kernel may hold.
+        burst: The steps between two looks at which points have arrived.
+    """
+
+    unrolled_mates: int
+    unrolled_mates_with_slopes: int
+    limits: Limits
+    burst: int
+
+
+def together(tuning: Tuning, control: Control, progress: Progress) -> Progress:
+    """Every point steps until the last has arrived."""
+
+    def step(progress: Progress) -> Progress:
+        return fuse_differentiably(_step, tuning.limits, (control, progress))
+
+    return in_bursts(tuning.burst, under_way, step, progress)
+
+
+def in_turns(tuning: Tuning, control: Control, progress: Progress) -> Progress:
+    """The points that are still under way take turns at a burst of steps. Not differentiable."""
+
+    @jax.custom_batching.custom_vmap
+    def queue(points: Any) -> Progress:
+        return take_turns(tuning, *points)[0]
+
+    @queue.def_vmap
+    def one_queue(size: int, batched: list, points: Any) -> tuple[Progress, Any]:
+        def merged(is_batched: bool, x: jax.Array) -> jax.Array:
+            x = x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
+            return x.reshape(-1, *x.shape[2:])
+
+        final = queue(jax.tree.map(merged, batched[0], points))
+        final = jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), final)
+        return final, jax.tree.map(lambda _: True, final)
+
+    alone = jax.tree.map(lambda x: jnp.asarray(x)[None], (control, progress))
+    return jax.tree.map(lambda x: x[0], queue(alone))
+
+
+def room_for(size: int) -> int:
+    """The points in a turn. With an even number, XLA would give each thread several."""
+    return size // TURNS | 1
+
+
+def take_turns(tuning: Tuning, control: Control, progress: Progress) -> tuple[Progress, jax.Array]:
+    """`in_turns` for points along the first axis, and the number of turns that it took."""
+    size = len(progress.time_left)
+    burst = functools.partial(fuse_repeatedly, _step, tuning.limits, tuning.burst)
+
+    def turn(carry: tuple[Progress, jax.Array, jax.Array]) -> Any:
+        progress, first, turns = carry
+        # Each turn begins where the last one ended, so that no slow point is left until the end.
+        waiting = jnp.roll(under_way(progress), -first)
+        (places,) = jnp.nonzero(waiting, size=room_for(size), fill_value=size)
+        chosen = jnp.where(places < size, (places + first) % size, size)
+        points = jax.tree.map(lambda x: x.at[chosen].get(mode="clip"), (control, progress))
+        moved = jax.vmap(burst)(points)
+        progress = jax.tree.map(lambda x, new: x.at[chosen].set(new, mode="drop"), progress, moved)
+        return progress, (chosen[-1] + 1) % size, turns + 1
+
+    first = progress, jnp.zeros((), int), jnp.zeros((), int)
+    progress, _, turns = jax.lax.while_loop(lambda carry: under_way(carry[0]).any(), turn, first)
+    return progress, turns
+
+
+def _step(control: Control, progress: Progress) -> Progress:
+    return attempt_step(control, progress)[1]
