@@ -4,7 +4,7 @@ import abc
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ from qcjax.core.parameters import (
     parameter_fields,
 )
 
-__all__ = ["Bernstein", "Curve", "Linear", "Points", "Power"]
+__all__ = ["Bernstein", "Competition", "Curve", "Linear", "Points", "Power"]
 
 _SAMPLED_Z = np.linspace(0.0, 1.0, 33)
 
@@ -77,6 +77,16 @@ class Curve(eqx.Module):
     def _heights_are_values(self) -> bool:
         return self._has_built_in_shape or not isinstance(self, _SHAPES)
 
+    @property
+    def _corners(self) -> tuple[Number, ...]:
+        """The z inside (0, 1) at which its slope is known to jump."""
+        return ()
+
+    def _slope(self, z: Number) -> Number:
+        """d/dz, which at a corner is that to the right."""
+        z = jnp.asarray(z, float)
+        return jax.jvp(lambda z: self(z) + 0 * z, (z,), (jnp.ones_like(z),))[1]
+
     def _sampled(self, name: str) -> Float[Array | np.ndarray, " z"]:
         try:
             with jax.ensure_compile_time_eval():
@@ -123,7 +133,9 @@ class Power(_BetweenEnds):
         z = _as_z(z)
         inside = z > 0
         power = jnp.where(inside, z, 1.0) ** self.exponent
-        return self._blend(jnp.where(inside, power, jnp.where(self.exponent == 1, z, 0.0)))
+        # 0, written so as to have the first two derivatives of z and of z².
+        at_zero = z * jnp.where(self.exponent == 1, 1.0, jnp.where(self.exponent == 2, z, 0.0))
+        return self._blend(jnp.where(inside, power, at_zero))
 
 
 class _FromLists(Curve):
@@ -147,6 +159,10 @@ class Points(_FromLists):
             piece = self.values[i] * (1 - weight) + self.values[i + 1] * weight
             value = jnp.where(z >= left, piece, value) if i else piece
         return value
+
+    @property
+    def _corners(self) -> tuple[Number, ...]:
+        return self.z[1:-1]
 
     def _rules(self, prefix: str) -> Iterator[Rule]:
         if len(self.z) != len(self.values):
@@ -178,7 +194,35 @@ class Bernstein(_FromLists):
         )
 
 
-_SHAPES = (Linear, Power, Points, Bernstein)
+class Competition(Curve):
+    """p_z = 1 / (1 + K (1 − z)): the queen's share of males, when all surviving eggs compete alike.
+
+    K is the number of workers, times the survival of their eggs relative to the queen's, over her
+    fecundity in units of a laying worker's. `from_colony` works it out.
+    """
+
+    K: Number = parameter("ratio", label="workers' eggs per queen's egg")
+
+    @classmethod
+    def from_colony(
+        cls, *, workers: Number, egg_survival: Number = 1.0, queen_fecundity: Number = 1.0
+    ) -> Self:
+        """The curve for this many workers, of whose eggs this share escapes policing."""
+        size = checks.as_number("workers", workers)
+        survival = checks.as_number("egg_survival", egg_survival)
+        fecundity = checks.as_number("queen_fecundity", queen_fecundity)
+        checks.enforce([checks.positive("workers", size), checks.fraction("egg_survival", survival)])
+        checks.enforce([checks.positive("queen_fecundity", fecundity)])
+        return cls(size * survival / fecundity)
+
+    def __call__(self, z: Number) -> Number:
+        return 1 / (1 + self.K * (1 - _as_z(z)))
+
+    def _convert(self, name: str, value: Any) -> Any:
+        return checks.as_number(f"{type(self).__name__}.{name}", value)
+
+
+_SHAPES = (Linear, Power, Points, Bernstein, Competition)
 
 
 class Formula(Curve):

@@ -21,14 +21,18 @@ where the condition holds. The others return the ratio of efficiencies above whi
 
 Equations 5 and 14 define the straight lines. Resistance is sterility with the alleles' names
 exchanged, so each of its conditions is one of sterility's under another number.
+
+`selection_gradient`, for alleles of small effect, is not from that paper.
 """
 
+import jax
 import jax.numpy as jnp
 
 from qcjax.core.checks import Number
 from qcjax.curves import Curve, Linear
 
-__all__ = [f"condition_{number}" for number in range(1, 21)]
+__all__ = ["selection_gradient"]
+__all__ += [f"condition_{number}" for number in range(1, 21)]
 
 
 def condition_1(p: Number, p_mut: Number) -> Number:
@@ -97,6 +101,22 @@ def condition_19(n: Number, p: Number) -> Number:
 def condition_20(n: Number, p: Number) -> Number:
     """The r_1/r_0 above which dominant sterility is stable against recessive resistance."""
     return (5 + 4 * n - p) / (5 - p + 2 * n * (1 + p))
+
+
+def selection_gradient(
+    n: Number, p_z: Curve, r_z: Curve, z: Number, *, policing: bool = False
+) -> Number:
+    """The selection gradient on sterility, or on policing. With ′ for d/dz, it is
+
+        [2(2 + n + np) r′/r + (n − 2) p′ − (3n − 2)(1 − p)/(1 − z)] / [8n(2 + p)]
+
+    Policing lacks the last term of the numerator, whose quotient is p′ at z = 1.
+    """
+    z = jnp.asarray(z, float)
+    (p, dp), (r, dr) = (jax.jvp(curve, (z,), (jnp.ones_like(z),)) for curve in (p_z, r_z))
+    forgone = 0.0 if policing else jnp.where(z < 1, (1 - p) / jnp.where(z < 1, 1 - z, 1.0), dp)
+    numerator = 2 * (2 + n + n * p) * dr / r + (n - 2) * dp - (3 * n - 2) * forgone
+    return numerator / (8 * n * (2 + p))
 
 
 condition_3 = condition_13

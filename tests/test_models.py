@@ -87,7 +87,8 @@ def test_curves_have_the_right_values_and_finite_slopes(curve, expected):
 def test_parameters_have_dotted_names_and_replace_leaves_the_original():
     model = WORKER.replace({"r_z": Bernstein([1, 2])})
     assert list(model.parameters) == [
-        "n", "dominance", "p_z.start", "p_z.end", "r_z.coefficients.0", "r_z.coefficients.1"
+        "n", "dominance", "p_z.start", "p_z.end", "r_z.coefficients.0", "r_z.coefficients.1",
+        "z_resident", "z_mutant",
     ]  # fmt: skip
     assert model.replace({"r_z.coefficients.1": 3}).r_z(1.0) == 3
     assert model.r_z(1.0) == 2

@@ -96,7 +96,8 @@ def test_axes_are_labelled_by_declaration():
 def test_a_number_or_a_function_is_a_curve():
     police = qc.WorkerPolicing(n=3, dominance=1, p_z=lambda z: 0.3 + 0.6 * z, r_z=1)
     twin = police.replace({"p_z": Linear(0.3, 0.9), "r_z": lambda z: 1})
-    assert police.parameters == {"n": 3, "dominance": 1, "r_z.start": 1, "r_z.end": 1}
+    levels = {"z_resident": 0, "z_mutant": 1}
+    assert police.parameters == {"n": 3, "dominance": 1, "r_z.start": 1, "r_z.end": 1} | levels
     assert qc.classify(police).invasion == pytest.approx(float(qc.classify(twin).invasion))
     assert qc.classify(police).regime == qc.Regime.FIXATION.value
     ends = [qc.simulate(model, [50], 0.3).mean_p[0] for model in (police, twin)]

@@ -39,6 +39,11 @@ def stability_margin(model: Model) -> Margin:
     return Margin(-growth.value, growth.rounding)
 
 
+def first_order_margin(model: Model) -> Margin:
+    """`invasion_margin` for an allele that shows in heterozygotes, however slight its effect."""
+    return _rare_allele_growth(model, swapped=False, may_be_hidden=False)
+
+
 MARGINS = {"invasion": invasion_margin, "stability": stability_margin}
 
 
@@ -53,7 +58,7 @@ def mutant_value(resident: Colony, gynes: Number, drones: Number) -> Number:
 def transmission_gain(resident: Colony, row: Colony) -> Number:
     """The mutant value that a colony's brood gains by who lays its males; 0 if as the resident."""
     queen_over_workers = (row.queen - row.mates) / 2
-    in_drones = (row.p - resident.p) * queen_over_workers + (1 - row.p) * row.laying_bias
+    in_drones = (row.p - resident.p) * queen_over_workers + row.laying_bias
     return mutant_value(resident, 0.0, in_drones)
 
 
@@ -63,7 +68,7 @@ def neutral_value(resident: Colony, row: Colony) -> Number:
     return mutant_value(resident, gynes, resident.p * row.queen + (1 - resident.p) * gynes)
 
 
-def _rare_allele_growth(model: Model, swapped: bool) -> Margin:
+def _rare_allele_growth(model: Model, swapped: bool, may_be_hidden: bool = True) -> Margin:
     """The first-order growth rate, or the second-order one where heterozygotes are invisible."""
 
     def row(queen: float, mutant_mates: int = 0, mates: Number = 1.0) -> Colony:
@@ -75,6 +80,11 @@ def _rare_allele_growth(model: Model, swapped: bool) -> Margin:
     # Each entry is (frequency, colony), with the frequency in units of the rare allele's.
     carrier_queen = row(0.5)
     one_carrier_mate = [(share * n, row(0.0, 1, n)) for n, share in groups]
+    one_copy = [(2.0, carrier_queen), *one_carrier_mate]
+    if not may_be_hidden:
+        return _if_possible(
+            _first_order(resident, carrier_queen, one_carrier_mate), resident, one_copy
+        )
     both_parents = [(share * 2 * n, row(0.5, 1, n)) for n, share in groups]
     two_carrier_mates = [(share * n * (n - 1) / 2, row(0.0, 2, n)) for n, share in groups]
     homozygous_gynes = sum(weight * c.brood.aa for weight, c in both_parents) / resident.r
@@ -84,23 +94,22 @@ def _rare_allele_growth(model: Model, swapped: bool) -> Margin:
     # A user's own allele may show in heterozygotes whatever its dominance says.
     trusted = is_built_in(type(model))
     if trusted and not is_traced(recessive) and recessive:
-        value, rounding = _second_order(resident, two_copies)
-        seen = two_copies
-    else:
-        one_copy = [(2.0, carrier_queen), *one_carrier_mate]
-        first = _first_order(resident, carrier_queen, one_carrier_mate)
-        second = _second_order(resident, two_copies + two_carrier_mates)
-        # Flat stretches of the curves can hide heterozygotes at any dominance.
-        hidden = _look_like(resident, one_copy) & (abs(second.value) > second.rounding)
-        hidden |= recessive & (trusted | (abs(first.value) <= first.rounding))
-        value = jnp.where(hidden, second.value, first.value)
-        rounding = jnp.where(hidden, second.rounding, first.rounding)
-        seen = one_copy
+        return _if_possible(_second_order(resident, two_copies), resident, two_copies)
+    first = _first_order(resident, carrier_queen, one_carrier_mate)
+    second = _second_order(resident, two_copies + two_carrier_mates)
+    # Flat stretches of the curves can hide heterozygotes at any dominance.
+    hidden = _look_like(resident, one_copy) & (abs(second.value) > second.rounding)
+    hidden |= recessive & (trusted | (abs(first.value) <= first.rounding))
+    value = jnp.where(hidden, second.value, first.value)
+    rounding = jnp.where(hidden, second.rounding, first.rounding)
+    return _if_possible(Margin(value, rounding), resident, one_copy)
 
+
+def _if_possible(margin: Margin, resident: Colony, seen: list[tuple[Number, Colony]]) -> Margin:
     possible = is_possible(resident)
     for _, c in seen:
         possible &= is_possible(c)
-    return Margin(jnp.where(possible, value, jnp.nan), rounding)
+    return margin._replace(value=jnp.where(possible, margin.value, jnp.nan))
 
 
 def _first_order(
@@ -139,7 +148,7 @@ def _look_like(resident: Colony, colonies: list[tuple[Number, Colony]]) -> Numbe
     alike = True
     for weight, c in colonies:
         gap = abs(c.r - resident.r) + resident.r * (
-            abs(c.p - resident.p) + abs((1 - c.p) * c.laying_bias)
+            abs(c.p - resident.p) + abs(c.laying_bias)
         )
         alike &= (weight == 0) | (gap <= 2 * rounding_unit() * resident.r)
     return alike

@@ -18,6 +18,7 @@ from qcjax.analysis.roots import Bracket, implicit_root, refine
 from qcjax.analysis.thresholds import Threshold, finished_threshold
 from qcjax.core.checks import Number, rounding_unit
 from qcjax.core.effort import Effort, declare
+from qcjax.core.parameters import without_derivatives
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
 from qcjax.dynamics.integration import Request, integrate
@@ -96,7 +97,7 @@ def critical_start(model: Model) -> Threshold:
 def _outcome(model: Model, start: Start) -> Outcome:
     balance = balance_of(model)
     roots = find_roots(balance)
-    resident, mutant, settled = _settle(*_without_derivatives((model, start)))
+    resident, mutant, settled = _settle(*without_derivatives((model, start)))
     position = jnp.log(mutant) - jnp.log(resident)
 
     passed = jnp.sum(roots.found & (roots.log_odds < position))
@@ -160,8 +161,3 @@ def _settle(model: Model, start: Start) -> tuple[Number, Number, jax.Array]:
     """The resident and the mutant drones once the fast modes have gone, and a status."""
     path = integrate(Request(model, np.array([SETTLING_GENERATIONS]), start, SETTLING_TOLERANCE))
     return path.drones[0, 0], path.drones[0, 1], path.status
-
-
-def _without_derivatives(tree: Any) -> Any:
-    """Like `stop_gradient`, but a constant stays a constant."""
-    return jax.tree.map(lambda x: x if isinstance(x, float) else jax.lax.stop_gradient(x), tree)

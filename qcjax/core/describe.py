@@ -23,7 +23,8 @@ def describe(value: Any) -> Any:
         return value
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = (f.name for f in dataclasses.fields(value) if f.name != "max_n" and f.compare)
-        return {"kind": kind_of(type(value))} | {f: describe(getattr(value, f)) for f in fields}
+        said = {f: describe(getattr(value, f)) for f in fields if not goes_unsaid(value, f)}
+        return {"kind": kind_of(type(value))} | said
     if isinstance(value, Mapping):
         return {_key(key): describe(item) for key, item in value.items()}
     if isinstance(value, functools.partial):
@@ -41,6 +42,12 @@ def describe(value: Any) -> Any:
         return array.tolist()
     checksum = hashlib.sha256(array.tobytes()).hexdigest()
     return {"first": array.flat[0], "last": array.flat[-1], "count": array.size, "sha256": checksum}
+
+
+def goes_unsaid(module: Any, name: str) -> bool:
+    """Whether a field has the value that a description without it implies, as in older stores."""
+    value = getattr(module, name)
+    return isinstance(value, float) and value == getattr(module, "_implied", {}).get(name)
 
 
 def is_built_in(value: Any) -> bool:

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from qcjax.core.describe import goes_unsaid
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.rules import FRACTION, MAX_MATES, Number, Rule, finite, positive
 
@@ -21,6 +22,7 @@ RANGES = {
     "efficiency": (0.0, math.inf),
     "count": (1.0, float(MAX_MATES)),
     "exponent": (0.0, math.inf),
+    "ratio": (0.0, math.inf),
     "height": (-math.inf, math.inf),
     "number": (-math.inf, math.inf),
 }
@@ -73,8 +75,9 @@ def parameter(
     Checks, fits and axis labels read it. A field with no declaration is any finite number.
 
     Args:
-        role: "share" (0 to 1), "efficiency" or "exponent" (above 0), "count" (1 to 200) or
-            "number". In a curve, a "height" is one of its values, and takes the curve's own role.
+        role: "share" (0 to 1), "efficiency" or "exponent" (above 0), "ratio" (0 or more), "count"
+            (1 to 200) or "number". In a curve, a "height" is one of its values, and takes the
+            curve's own role.
         low: The least value, if the role's own is too low.
         high: The greatest value, likewise.
         at: 0 if this is the colony's p or r without the trait, and 1 if it is that with the trait.
@@ -113,6 +116,11 @@ def with_fields(module: Module, **fields: object) -> Module:
     changed = copy.copy(module)
     vars(changed).update(fields)
     return changed
+
+
+def without_derivatives(tree: Module) -> Module:
+    """Like `stop_gradient`, but a constant stays a constant."""
+    return jax.tree.map(lambda x: x if isinstance(x, float) else jax.lax.stop_gradient(x), tree)
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -160,7 +168,8 @@ def _walk(module: Any) -> Iterator[tuple[str, Declaration]]:
 
 def constructor_call(module: Any) -> str:
     """A module as the call that would build it."""
-    arguments = (f"{name}={_show(getattr(module, name))}" for name in parameter_fields(module))
+    names = (name for name in parameter_fields(module) if not goes_unsaid(module, name))
+    arguments = (f"{name}={_show(getattr(module, name))}" for name in names)
     return f"{type(module).__name__}({', '.join(arguments)})"
 
 

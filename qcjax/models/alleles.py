@@ -3,9 +3,12 @@
 from collections.abc import Iterator
 from typing import ClassVar
 
-from qcjax.core.checks import Number, Rule
+import jax.numpy as jnp
+
+from qcjax.core.checks import Number, Rule, is_traced
+from qcjax.core.errors import InputError
 from qcjax.core.parameters import name_at, parameter
-from qcjax.curves import Curve
+from qcjax.curves import Competition, Curve
 from qcjax.models.base import Genotypes, Model, Phenotype
 
 
@@ -46,12 +49,39 @@ class QueenControl(Model):
 
 
 class WorkerModel(Model):
-    """An allele that acts in workers, so that p and r follow the fraction z that show a trait."""
+    """An allele that acts in workers, so that p and r follow the fraction z that show a trait.
+
+    An AA worker shows it with the chance `z_resident`, an aa worker with the chance `z_mutant`, and
+    a heterozygote with z_resident + dominance · (z_mutant − z_resident).
+    """
 
     p_z: Curve = parameter("share")
     r_z: Curve = parameter("efficiency")
+    z_resident: Number = parameter("share", default=0.0, kw_only=True)
+    z_mutant: Number = parameter("share", default=1.0, kw_only=True)
+
+    _implied: ClassVar[dict[str, float]] = {"z_resident": 0.0, "z_mutant": 1.0}
+
+    def phenotype(self, queen: Genotypes, workers: Genotypes) -> Phenotype:
+        resident, mutant, h = self.z_resident, self.z_mutant, self.dominance
+        # Summed directly, as 1 - expression could round to just below 0.
+        z = _between(resident, mutant, workers.AA + (1 - h) * workers.Aa, self.expression(workers))
+        if not self._z_is_sterile:
+            return Phenotype(self.p_z(z), self.r_z(z))
+        laying = (1 - resident, _between(1 - resident, 1 - mutant, 1 - h, h), 1 - mutant)
+        return Phenotype(self.p_z(z), self.r_z(z), laying)
+
+    @property
+    def _has_built_in_phenotype(self) -> bool:
+        return type(self).phenotype is WorkerModel.phenotype
+
+    def _sons_per_layer(self, layers: Number) -> Number | None:
+        may_vary = self._has_built_in_phenotype and is_traced((self.z_resident, self.z_mutant))
+        return self.p_z._slope(1 - layers / 2) if self._z_is_sterile and may_vary else None
 
     def _rules(self) -> Iterator[Rule]:
+        if isinstance(self.r_z, Competition):
+            raise InputError("r_z cannot be Competition, which is a share of males: use it for p_z")
         yield from super()._rules()
         if self._z_is_sterile:
             name = name_at(self, "share", 1) if self.p_z._has_built_in_shape else None
@@ -63,67 +93,75 @@ class WorkerModel(Model):
 class WorkerSterility(WorkerModel):
     """An allele that makes the workers who carry it sterile.
 
-    z is the sterile fraction of a colony's workers, so the resident has z = 0. Only the fertile
-    workers lay. With straight lines, sterility spreads only if it raises the efficiency.
+    z is the sterile fraction of a colony's workers, so by default the resident has z = 0. Only the
+    fertile workers lay. With straight lines, sterility spreads only if it raises the efficiency.
 
     Try `WorkerSterility(n=2, p_z=Linear(0.2, 1), r_z=Linear(1, 1.5), dominance="recessive")`,
     which fixes.
 
     Attributes:
         n: The number of mates, from 1 to 200; it may be fractional.
-        dominance: The chance that a heterozygote is sterile, or "recessive" or "dominant".
+        dominance: How much of the effect a heterozygote shows, or "recessive" or "dominant".
         p_z: The share of males that are the queen's sons, as a curve in z. It must end at 1.
         r_z: The colony's efficiency, as a curve in z.
+        z_resident: The chance that an AA worker is sterile. By default, 0.
+        z_mutant: The chance that an aa worker is. By default, 1.
     """
 
     _z_is_sterile: ClassVar[bool] = True
-
-    def phenotype(self, queen: Genotypes, workers: Genotypes) -> Phenotype:
-        z = self.expression(workers)
-        return Phenotype(self.p_z(z), self.r_z(z), laying=(1.0, 1 - self.dominance, 0.0))
 
 
 class WorkerResistance(WorkerModel):
     """An allele that lets workers lay again, in a population whose queens have sterilised them.
 
-    z is still the *sterile* fraction, so the resident has z = 1 and the curves are those of
-    `WorkerSterility`. If resistance invades, the queens' control was coercive. If it does not,
-    their signal was honest.
+    z is still the *sterile* fraction, so this is `WorkerSterility` with other defaults: the
+    resident has z = 1, and the mutant 0. If resistance invades, the queens' control was coercive.
+    If it does not, their signal was honest.
 
     Try `WorkerResistance(n=1, p_z=Linear(0.5, 1), r_z=Linear(1, 1.05), dominance="dominant")`,
     which fixes.
 
     Attributes:
         n: The number of mates, from 1 to 200; it may be fractional.
-        dominance: The chance that a heterozygote lays, or "recessive" or "dominant".
+        dominance: How much of the effect a heterozygote shows, or "recessive" or "dominant".
         p_z: The share of males that are the queen's sons, as a curve in z. It must end at 1.
         r_z: The colony's efficiency, as a curve in z.
+        z_resident: The chance that an AA worker is sterile. By default, 1.
+        z_mutant: The chance that an aa worker is. By default, 0.
     """
 
-    _z_is_sterile: ClassVar[bool] = True
+    z_resident: Number = parameter("share", default=1.0, kw_only=True)
+    z_mutant: Number = parameter("share", default=0.0, kw_only=True)
 
-    def phenotype(self, queen: Genotypes, workers: Genotypes) -> Phenotype:
-        # Summed directly, as 1 - expression could round to just below 0.
-        z = workers.AA + (1 - self.dominance) * workers.Aa
-        return Phenotype(self.p_z(z), self.r_z(z), laying=(0.0, self.dominance, 1.0))
+    _z_is_sterile: ClassVar[bool] = True
+    _implied: ClassVar[dict[str, float]] = {"z_resident": 1.0, "z_mutant": 0.0}
 
 
 class WorkerPolicing(WorkerModel):
     """An allele that makes workers destroy the eggs of other workers.
 
-    z is the policing fraction, so the resident has z = 0. All workers lay, police or not. At no
-    cost in efficiency, policing is favoured when queens have more than two mates.
+    z is the policing fraction, so by default the resident has z = 0. All workers lay, police or
+    not. At no cost in efficiency, policing is favoured when queens have more than two mates.
 
     Try `WorkerPolicing(n=3, p_z=Linear(0.3, 0.9), r_z=Linear(1, 1), dominance="dominant")`,
     which fixes.
 
     Attributes:
         n: The number of mates, from 1 to 200; it may be fractional.
-        dominance: The chance that a heterozygote polices, or "recessive" or "dominant".
+        dominance: How much of the effect a heterozygote shows, or "recessive" or "dominant".
         p_z: The share of males that are the queen's sons, as a curve in z.
         r_z: The colony's efficiency, as a curve in z.
+        z_resident: The chance that an AA worker polices. By default, 0.
+        z_mutant: The chance that an aa worker does. By default, 1.
     """
 
-    def phenotype(self, queen: Genotypes, workers: Genotypes) -> Phenotype:
-        z = self.expression(workers)
-        return Phenotype(self.p_z(z), self.r_z(z))
+
+def _between(first: Number, second: Number, of_first: Number, of_second: Number) -> Number:
+    """The mean of two chances, with weights that add to 1.
+
+    It is exact if they are equal, so that all colonies then lie on one side of a curve's corner.
+    """
+    if not is_traced((first, second)) and {float(first), float(second)} == {0, 1}:
+        return of_first if first else of_second
+    rising, falling = first + (second - first) * of_second, second + (first - second) * of_first
+    return jnp.where(second >= first, rising, falling)

@@ -76,6 +76,8 @@ class Model(eqx.Module):
 
     # True where z counts sterile workers, so that only the queen lays at z = 1.
     _z_is_sterile: ClassVar[bool] = False
+    # Parameters that a description leaves out while they have these values.
+    _implied: ClassVar[dict[str, float]] = {}
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_n", checks.as_count("max_n", self.max_n))
@@ -151,6 +153,10 @@ class Model(eqx.Module):
         """Whether the phenotype surely ignores the workers, so the brood is linear in the mates."""
         return False
 
+    def _sons_per_layer(self, layers: Number) -> Number | None:
+        """(1 − p) / layers as that share of workers tends to 0, if derivatives need the limit."""
+        return None
+
     def _convert(self, name: str, value: Any) -> Number:
         kind = next(
             (field.type for field in dataclasses.fields(self) if field.name == name), Number
@@ -159,7 +165,8 @@ class Model(eqx.Module):
             return as_curve(name, value)
         number = checks.as_number(name, dominance_number(value) if name == "dominance" else value)
         # A Python float is a constant to Equinox. See `sizing.padded` for when it stays one.
-        if name in ("n", "dominance") and not checks.is_traced(number) and number.is_integer():
+        is_structural = name in ("n", "dominance", *self._implied)
+        if is_structural and not checks.is_traced(number) and number.is_integer():
             return float(number)
         return number
 

@@ -1,0 +1,287 @@
+"""Where small steps in z come to rest: the roots of the selection gradient."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int8
+
+from qcjax.analysis.gradient import LEAST_Z, corners, gradient_at, mutant_slope, with_levels
+from qcjax.analysis.roots import Bracket, implicit_root, refine
+from qcjax.core import checks
+from qcjax.core.checks import Number, rounding_unit
+from qcjax.core.effort import Effort, declare
+from qcjax.core.loops import in_any_lane
+from qcjax.core.parameters import without_derivatives
+from qcjax.core.result import Result, first_status, nan_unless, variable
+from qcjax.core.status import Status
+from qcjax.models.alleles import WorkerModel
+from qcjax.models.base import Model, is_valid
+from qcjax.models.sizing import compiled
+
+ROOM = 8
+LONGEST_STEP = 1 / 32
+MOST_STEPS = 2000
+# A gradient that cannot be told from 0 for this far is neutral there, and not just at a root.
+NEUTRAL_STRETCH = 0.01
+
+
+class SingularStrategies(Result):
+    """The result of `singular_strategies`: arrays of length 8, ascending and padded with NaN.
+
+    Attributes:
+        z: Each level between 0 and 1 at which the selection gradient changes sign.
+        attracting: Whether it falls through zero there, so that small steps lead to that level.
+        uninvadable: Whether nearby additive mutants lose, on both sides.
+        count: How many there are.
+        status: A `Status` code. NEUTRAL means that the gradient is zero along a whole stretch of z.
+            The strategies outside that stretch are still listed.
+    """
+
+    z: Float[Array, " strategy"] = variable("strategy")
+    attracting: Bool[Array, " strategy"] = variable("strategy")
+    uninvadable: Bool[Array, " strategy"] = variable("strategy")
+    count: Int8[Array, ""] = variable()
+    status: Int8[Array, ""] = variable(codes=Status)
+
+
+class Evolved(Result):
+    """The result of `evolve`.
+
+    Attributes:
+        z: The evolved level: an attracting singular strategy, or 0, or 1.
+        p: The share of males that are the queen's sons there.
+        r: The efficiency there.
+        status: A `Status` code. UNDECIDED means a start on a repelling strategy, and NEUTRAL that
+            the steps reach a stretch of z with no selection.
+    """
+
+    z: Float[Array, ""] = variable()
+    p: Float[Array, ""] = variable()
+    r: Float[Array, ""] = variable()
+    status: Int8[Array, ""] = variable(codes=Status)
+
+
+def singular_strategies(model: Model) -> SingularStrategies:
+    """Find every z between 0 and 1 at which the selection gradient changes sign.
+
+    That includes a corner of a curve, where it jumps across zero. The levels are differentiable in
+    the model's parameters.
+
+    Args:
+        model: A worker model. Its own `z_resident`, `z_mutant` and `dominance` are ignored.
+
+    Returns:
+        A `SingularStrategies`.
+    """
+    declare(Effort.ROOT_SEARCH)
+    return _singular_strategies(with_levels(model))
+
+
+def evolve(model: Model, start: Any = None) -> Evolved:
+    """Find the level at which a succession of additive alleles of small effect comes to rest.
+
+    z follows the selection gradient to the first singular strategy on its way, or to 0 or 1. The
+    result is differentiable in the model's parameters.
+
+    Args:
+        model: A worker model. Its `z_mutant` and `dominance` are ignored.
+        start: The level to start from. By default, the model's `z_resident`.
+
+    Returns:
+        An `Evolved`.
+    """
+    model = with_levels(model)
+    start = checks.as_number("start", model.z_resident if start is None else start)
+    checks.enforce([checks.fraction("start", start)])
+    declare(Effort.ROOT_SEARCH)
+    return _evolve(model, start)
+
+
+@compiled
+def _singular_strategies(model: WorkerModel) -> SingularStrategies:
+    fixed = without_derivatives(model)
+    walk = _walk(fixed, jnp.asarray(LEAST_Z), 1.0, is_valid(model), to_first=False)
+    roots, at_corner, converged = jax.vmap(lambda b: _root(model, b))(walk.brackets)
+    status = first_status(
+        (~is_valid(model), Status.INVALID_INPUT),
+        (~walk.is_finite, Status.NOT_FINITE),
+        (walk.count > ROOM, Status.TOO_MANY_EQUILIBRIA),
+        (~(walk.done & jnp.all(converged)), Status.NOT_CONVERGED),
+    )
+    found = (jnp.arange(ROOM) < walk.count) & (status == Status.OK.value)
+
+    def is_a_peak(z: Number) -> Number:
+        slope, bend = jax.jvp(lambda x: mutant_slope(fixed, z, x), (z,), (jnp.ones_like(z),))
+        return bend.value < -slope.rounding
+
+    attracting = walk.brackets.value_low > 0
+    # At a corner, mutants on each side already lose or win to first order.
+    uninvadable = jnp.where(at_corner, attracting, jax.vmap(is_a_peak)(without_derivatives(roots)))
+    return SingularStrategies(
+        z=nan_unless(found, roots),
+        attracting=attracting & found,
+        uninvadable=uninvadable & found,
+        count=jnp.sum(found, dtype=jnp.int8),
+        status=first_status((status != Status.OK.value, status), (walk.neutral, Status.NEUTRAL)),
+    )
+
+
+@compiled
+def _evolve(model: WorkerModel, start: Float[Array, ""]) -> Evolved:
+    fixed, start = without_derivatives(model), jax.lax.stop_gradient(start)
+    valid = is_valid(model) & checks.fraction("start", start).holds
+    (below, above), (from_below, from_above) = _either_side(fixed, start)
+    has_below, has_above = start > LEAST_Z, start < 1
+    falls, rises = has_below & (from_below < 0), has_above & (from_above > 0)
+    is_flat = (has_below & (from_below == 0)) | (has_above & (from_above == 0))
+
+    upward = rises | (from_below > 0)
+    origin, direction = jnp.where(rises, above, below), jnp.where(upward, 1.0, -1.0)
+    walk = _walk(fixed, origin, direction, valid, to_first=True)
+    root, _, converged = _root(model, Bracket(*(end[0] for end in walk.brackets)))
+    z = jnp.where(walk.count > 0, root, jnp.where(upward, 1.0, 0.0))
+    status = first_status(
+        (~valid, Status.INVALID_INPUT),
+        (~walk.is_finite | jnp.isnan(from_below + from_above), Status.NOT_FINITE),
+        (falls & rises, Status.UNDECIDED),
+        (walk.neutral | (is_flat & ~falls & ~rises), Status.NEUTRAL),
+        (~(walk.done & converged), Status.NOT_CONVERGED),
+    )
+    values = (nan_unless(status == Status.OK.value, x) for x in (z, model.p_z(z), model.r_z(z)))
+    return Evolved(*values, status=status)  # type: ignore[call-arg, misc]
+
+
+def _either_side(model: WorkerModel, z: Number) -> tuple[Float[Array, " 2"], Float[Array, " 2"]]:
+    """The nearest levels below and above z at which the gradient has a sign, and its values."""
+
+    def is_open(carry: tuple) -> Bool[Array, " 2"]:
+        reach, levels, values = carry
+        at_end = (levels <= LEAST_Z) | (levels >= 1)
+        return (values == 0) & (reach < 8 * NEUTRAL_STRETCH) & ~(at_end & (reach > nearest))
+
+    def widen(carry: tuple) -> tuple:
+        reach, levels, values = carry
+        further = jnp.clip(z + jnp.array([-1.0, 1.0]) * reach, LEAST_Z, 1.0)
+        found = jnp.stack([gradient_at(model, level).resolved() for level in further])
+        moves = is_open(carry)
+        return 8 * reach, jnp.where(moves, further, levels), jnp.where(moves, found, values)
+
+    nearest = rounding_unit() ** 0.6
+    first = jnp.asarray(nearest), jnp.full(2, z), jnp.zeros(2)
+    return jax.lax.while_loop(lambda c: in_any_lane(is_open(c).any()), widen, first)[1:]
+
+
+class _Walk(NamedTuple):
+    """A search along z for changes of the gradient's sign.
+
+    Attributes:
+        z: The level to look at next.
+        last_z: The last level at which the gradient had a sign.
+        last_value: Its value there, or 0 if there is none to compare with.
+        flat_from: Where the present run of levels without a sign began, or NaN.
+        brackets: The changes found, padded with NaN.
+        count: How many there are.
+        neutral: Whether a neutral stretch was met.
+        is_finite: Whether the gradient always was.
+        done: Whether the search has ended.
+    """
+
+    z: Number
+    last_z: Number
+    last_value: Number
+    flat_from: Number
+    brackets: Bracket
+    count: Number
+    neutral: Number
+    is_finite: Number
+    done: Number
+
+
+def _walk(model: WorkerModel, z: Number, direction: Number, valid: Number, to_first: bool) -> _Walk:
+    """Go from z to the end of the range, or only to the first change of sign.
+
+    While the gradient heads for zero, no step is longer than Newton's. That cannot pass over a dip,
+    so a close pair of roots is found. Steps grow again with the distance from a root.
+    """
+    room, upward = 1 if to_first else ROOM, direction > 0
+    end = jnp.where(upward, 1.0, LEAST_Z)
+
+    def advance(carry: tuple[_Walk, int]) -> tuple[_Walk, int]:
+        walk, steps = carry
+        z = walk.z
+        gradient, slope = jax.jvp(lambda z: gradient_at(model, z), (z,), (jnp.ones_like(z),))
+        value, signed = gradient.value, abs(gradient.value) > gradient.rounding
+
+        changes = signed & (jnp.sign(value) * walk.last_value < 0)
+        ascending, descending = (
+            Bracket(walk.last_z, z, walk.last_value, value),
+            Bracket(z, walk.last_z, value, walk.last_value),
+        )
+        slot = changes & (jnp.arange(room) == walk.count)
+        brackets = _choose(slot, _choose(upward, ascending, descending), walk.brackets)
+        flat_from = jnp.where(signed, jnp.nan, jnp.fmin(walk.flat_from, direction * z))
+        flat = direction * z - flat_from
+        neutral = flat > NEUTRAL_STRETCH
+
+        to_zero = -direction * value / slope.value
+        step = jnp.where(signed, jnp.where(to_zero > 0, to_zero, -3 * to_zero), 2 * flat)
+        step = jnp.fmin(step + 4 * rounding_unit() ** 0.5 * z, LONGEST_STEP)
+        # Towards 0 a curve can change on ever smaller scales.
+        following = jnp.clip(z + direction * step, jnp.maximum(z / 16, LEAST_Z), 1.0)
+        for corner in corners(model):
+            is_passed = jnp.sign(corner - z) * jnp.sign(following - corner) > 0
+            following = jnp.where(is_passed, corner, following)
+
+        is_finite = jnp.isfinite(value)
+        updated = _Walk(
+            following,
+            last_z=jnp.where(signed, z, walk.last_z),
+            last_value=jnp.where(signed, value, jnp.where(neutral, 0.0, walk.last_value)),
+            flat_from=flat_from,
+            brackets=brackets,
+            count=jnp.where(changes, walk.count + 1, walk.count),
+            neutral=walk.neutral | neutral,
+            is_finite=is_finite,
+            done=(z == end) | ~is_finite | ((changes | neutral) & to_first),
+        )
+        return _choose(walk.done, walk, updated), steps + 1
+
+    nothing = Bracket(*[jnp.full(room, jnp.nan)] * 4)
+    first: Any = _Walk(z, z, 0.0, jnp.nan, nothing, 0, False, True, ~valid), 0
+    return jax.lax.while_loop(
+        lambda carry: in_any_lane(~carry[0].done) & (carry[1] < MOST_STEPS), advance, first
+    )[0]
+
+
+def _root(model: WorkerModel, bracket: Bracket) -> tuple[Number, Number, Number]:
+    """The root in a bracket, with its derivatives; whether it is at a corner; whether all is well.
+
+    A bracket of NaN gives a harmless level.
+    """
+    fixed, exists = without_derivatives(model), ~jnp.isnan(bracket.low)
+    # The bracket may be so tight that, judged by its own values, rounding would pass for a jump.
+    size = jnp.maximum(abs(bracket.value_low), abs(bracket.value_high))
+    scaled = Bracket(*bracket[:2], bracket.value_low / size, bracket.value_high / size)
+    root, status = refine(lambda z: gradient_at(fixed, z).value, scaled)
+    root, gap = jnp.where(exists, root, 0.5), rounding_unit() ** 0.7
+
+    # A corner is where a curve's two pieces meet, so it moves as their difference does.
+    sides = root * (1 - gap), jnp.minimum(root * (1 + gap), 1.0)
+    slopes = [[curve._slope(z) for z in sides] for curve in (fixed.p_z, fixed.r_z)]
+    jumps = [right - left for left, right in slopes]
+    is_sharp = sum(map(abs, jumps)) > gap**0.5 * sum(abs(left) for left, _ in slopes)
+    at_corner = (status == Status.JUMP.value) & is_sharp
+
+    def residual(z: Number) -> Number:
+        pieces = zip((model.p_z, model.r_z), jumps, strict=True)
+        left, right = (z + (side - root) for side in sides)
+        apart = sum(jump * (curve(right) - curve(left)) for curve, jump in pieces)
+        return jnp.where(exists, jnp.where(at_corner, apart, gradient_at(model, z).value), z)
+
+    converged = ~exists | (status == Status.OK.value) | (status == Status.JUMP.value)
+    return implicit_root(residual, lambda: (root, status))[0], at_corner, converged
+
+
+def _choose(condition: Number, if_so: Any, if_not: Any) -> Any:
+    return jax.tree.map(lambda yes, no: jnp.where(condition, yes, no), if_so, if_not)
