@@ -211,7 +211,9 @@ class Competition(Curve):
         size = checks.as_number("workers", workers)
         survival = checks.as_number("egg_survival", egg_survival)
         fecundity = checks.as_number("queen_fecundity", queen_fecundity)
-        checks.enforce([checks.positive("workers", size), checks.fraction("egg_survival", survival)])
+        checks.enforce(
+            [checks.positive("workers", size), checks.fraction("egg_survival", survival)]
+        )
         checks.enforce([checks.positive("queen_fecundity", fecundity)])
         return cls(size * survival / fecundity)
 

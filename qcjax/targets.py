@@ -1,18 +1,19 @@
 """What `qcjax.fit` can aim at. Any of them can be combined.
 
 Data, which are fitted by maximum likelihood: `Colonies`, `Series` and `Species`.
-Outcomes, which the fitted model must have: `InRegime`, `Invades`, `Stable`, `ThresholdAt` and
-`EquilibriumAt`.
+Outcomes, which the fitted model must have: `InRegime`, `Invades`, `Stable`, `ThresholdAt`,
+`EquilibriumAt` and `EvolvesTo`.
 """
 
 from qcjax.fitting.colonies import Colonies
-from qcjax.fitting.outcomes import EquilibriumAt, InRegime, Invades, Stable, ThresholdAt
+from qcjax.fitting.outcomes import EquilibriumAt, EvolvesTo, InRegime, Invades, Stable, ThresholdAt
 from qcjax.fitting.series import Series
 from qcjax.fitting.species import Species
 
 __all__ = [
     "Colonies",
     "EquilibriumAt",
+    "EvolvesTo",
     "InRegime",
     "Invades",
     "Series",

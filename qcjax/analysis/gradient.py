@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int8
@@ -72,6 +73,7 @@ def with_levels(model: Any) -> WorkerModel:
     return model
 
 
+@eqx.filter_jit  # Traced once, and not at each of its many uses.
 def mutant_slope(model: WorkerModel, resident: Number, mutant: Number) -> Margin:
     """∂ invasion / ∂ z_mutant for an additive mutant, and how much of it could be rounding."""
 

@@ -147,8 +147,6 @@ def _second_order(resident: Colony, colonies: list[tuple[Number, Colony]]) -> Ma
 def _look_like(resident: Colony, colonies: list[tuple[Number, Colony]]) -> Number:
     alike = True
     for weight, c in colonies:
-        gap = abs(c.r - resident.r) + resident.r * (
-            abs(c.p - resident.p) + abs(c.laying_bias)
-        )
+        gap = abs(c.r - resident.r) + resident.r * (abs(c.p - resident.p) + abs(c.laying_bias))
         alike &= (weight == 0) | (gap <= 2 * rounding_unit() * resident.r)
     return alike

@@ -148,8 +148,8 @@ def _evolve(model: WorkerModel, start: Float[Array, ""]) -> Evolved:
         (walk.neutral | (is_flat & ~falls & ~rises), Status.NEUTRAL),
         (~(walk.done & converged), Status.NOT_CONVERGED),
     )
-    values = (nan_unless(status == Status.OK.value, x) for x in (z, model.p_z(z), model.r_z(z)))
-    return Evolved(*values, status=status)  # type: ignore[call-arg, misc]
+    z, p, r = (nan_unless(status == Status.OK.value, x) for x in (z, model.p_z(z), model.r_z(z)))
+    return Evolved(z, p, r, status)
 
 
 def _either_side(model: WorkerModel, z: Number) -> tuple[Float[Array, " 2"], Float[Array, " 2"]]:
@@ -163,7 +163,7 @@ def _either_side(model: WorkerModel, z: Number) -> tuple[Float[Array, " 2"], Flo
     def widen(carry: tuple) -> tuple:
         reach, levels, values = carry
         further = jnp.clip(z + jnp.array([-1.0, 1.0]) * reach, LEAST_Z, 1.0)
-        found = jnp.stack([gradient_at(model, level).resolved() for level in further])
+        found = jax.lax.map(lambda level: gradient_at(model, level).resolved(), further)
         moves = is_open(carry)
         return 8 * reach, jnp.where(moves, further, levels), jnp.where(moves, found, values)
 

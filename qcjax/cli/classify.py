@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import qcjax as qc
-from qcjax.cli.outputs import Outputs
+from qcjax.analysis.gradient import has_levels
+from qcjax.cli.outputs import FIGURE, Outputs, model_title, panels
 from qcjax.config.objects import build_model, within
 from qcjax.config.plans import key_parameters
-from qcjax.config.schema import load
+from qcjax.config.schema import Bifurcation, load
 
 REPORT = "verdict.txt"
 # Thresholds are sought between these multiples of the efficiency without control or sterility.
@@ -27,13 +28,19 @@ MEANINGS = {
 def run(path: Path, out: Path | None, overwrite: bool) -> None:
     config = load(path)
     model = build_model(config.model)
-    outputs = None if out is None else Outputs(path, out, [REPORT], overwrite)
+    pictured = config.classify.evolved_level
+    names = [REPORT] if pictured is None else [REPORT, FIGURE]
+    outputs = Outputs(path, out, names, overwrite) if out or pictured else None
     with within("classify"):
         ending = [] if config.classify.start is None else [_ending(model, config.classify.start)]
-    report = "\n".join([*_verdict(model), *_mixed_states(model), *ending])
+    figure = None if pictured is None else _figure(model, pictured)
+    steps = _small_steps(model) if has_levels(model) else ()
+    report = "\n".join([*_verdict(model), *_mixed_states(model), *ending, *steps])
     print(report)
     if outputs is not None:
         outputs.text(REPORT, report + "\n")
+        if figure is not None:
+            outputs.figure(figure)
         outputs.finish()
 
 
@@ -91,3 +98,38 @@ def _ending(model: qc.Model, start: Any) -> str:
         f"From the start {start}, the allele ends up {qc.Ending(int(result.ending)).name.lower()}, "
         f"at frequency {result.allele_frequency:.6g} with mean p {result.mean_p:.6g}."
     )
+
+
+def _small_steps(model: Any) -> Iterator[str]:
+    end, origin = qc.evolve(model), f"By small additive steps from z = {model.z_resident:g},"
+    if end.status == qc.Status.UNDECIDED.value:
+        yield f"{origin} which is a repelling level, z may go either way."
+    elif end.status != qc.Status.OK.value:
+        yield f"{origin} no end is found: {qc.Status(int(end.status)).message}."
+    else:
+        moves = "stays at" if abs(end.z - model.z_resident) < 1e-9 else "evolves to"
+        yield f"{origin} z {moves} {end.z:.6g}, where p is {end.p:.6g} and r is {end.r:.6g}."
+    found = qc.singular_strategies(model)
+    for i in range(int(found.count)):
+        yield (
+            f"The singular strategy z = {found.z[i]:.6g} "
+            f"{'attracts' if found.attracting[i] else 'repels'} small steps, and nearby mutants "
+            f"{'cannot' if found.uninvadable[i] else 'can'} invade it."
+        )
+    if found.status != qc.Status.OK.value:
+        yield f"Singular strategies: {qc.Status(int(found.status)).message}."
+
+
+def _figure(model: qc.Model, along: Bifurcation) -> Any:
+    figure, axes = panels(2)
+    with within("classify.evolved_level"):
+        qc.plots.evolved_level(model, along.parameter, along.bracket, axes[1])
+    qc.plots.pairwise_invasibility(model, axes[0])
+    own = model.parameters[along.parameter]
+    if along.bracket[0] <= own <= along.bracket[1]:
+        line = axes[1].axvline(own, color="0.5", linestyle=":", label="this model")
+        qc.plots.style.add_to_legend(axes[1], [line])
+    figure.suptitle(
+        model_title(model, ("dominance", "z_resident", "z_mutant")) + ", additive steps"
+    )
+    return figure

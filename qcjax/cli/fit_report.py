@@ -18,7 +18,6 @@ from qcjax.config.families import Family, families
 from qcjax.config.objects import within
 from qcjax.core.describe import describe
 from qcjax.fitting.response import curves_of
-from qcjax.fitting.species import ASSUMPTIONS
 from qcjax.fitting.target import Target
 from qcjax.fitting.verdict import FitVerdict
 from qcjax.plots import style
@@ -69,7 +68,8 @@ def report(
         outputs.table(
             SPECIES, pd.concat([table.requirements(model.dominance) for table in species])
         )
-        say("\n".join(f"assumed: {assumption}" for assumption in ASSUMPTIONS))
+        assumed = dict.fromkeys(line for table in species for line in table.assumptions())
+        say("\n".join(f"assumed: {assumption}" for assumption in assumed))
     outputs.figure(_figure(analyses))
 
 

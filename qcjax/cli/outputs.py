@@ -88,8 +88,10 @@ def panels(count: int, most_columns: int = 3) -> tuple["Figure", list[Any]]:
 
 
 def model_title(model: Any, varying: Iterable[str] = ()) -> str:
+    from qcjax.core.describe import goes_unsaid
     from qcjax.plots.style import model_words, symbol
 
-    fixed = [name for name in ("n", "dominance") if name not in varying]
+    levels = [name for name in model._implied if not goes_unsaid(model, name)]
+    fixed = [name for name in ("n", "dominance", *levels) if name not in varying]
     settings = (f"{symbol(name)} = {model.parameters[name]:g}" for name in fixed)
     return ", ".join([model_words(model).capitalize(), *settings])

@@ -18,7 +18,14 @@ from qcjax.sweeps.variables import code_names
 
 MOST_PANELS = 6
 MOST_DOTS = 20_000
-MAIN_VARIABLES = ("allele_frequency", "value", "mean_p", "invasion")
+STARTING_LEVEL = "starting level"
+MAIN_VARIABLES = ("allele_frequency", "value", "z", "mean_p", "invasion")
+# For each verb of small steps: its main variable, and what a picture calls it.
+SMALL_STEPS = {
+    "selection_gradient": ("value", "selection gradient"),
+    "singular_strategies": ("z", "lowest singular strategy"),
+    "evolve": ("z", "evolved level"),
+}
 
 
 def draw(result: xr.Dataset, model: qc.Model) -> Figure:
@@ -27,18 +34,31 @@ def draw(result: xr.Dataset, model: qc.Model) -> Figure:
         figure = _summary(result, config["summarise"])
     else:
         figure = _points(result, model, config)
-    figure.suptitle(model_title(model, varying=_swept(config)))
+    ignored = ["dominance", "z_resident", "z_mutant"] * (config["function"] in SMALL_STEPS)
+    title = model_title(model, varying=[*_swept(config), *ignored])
+    if config["function"] == "evolve" and not {"start", "z_resident"} & {*_swept(config)}:
+        start = config["options"]["start"]
+        title += f", from $z$ = {model.parameters['z_resident'] if start is None else start:g}"
+    figure.suptitle(title)
     return figure
 
 
 def _points(result: xr.Dataset, model: qc.Model, config: dict[str, Any]) -> Figure:
     """The main variable over the two longest axes, with a panel for each value of the others."""
-    numbers = [name for name in (*MAIN_VARIABLES, *result.data_vars) if name in result]
+    numbers = [name for name in (*MAIN_VARIABLES, *result.data_vars) if name in result.data_vars]
     data = result[[*coded_variables(result), *numbers][0]]
-    if data.name == "value":
+    main, words = SMALL_STEPS.get(config["function"], (None, None))
+    if data.name == main:
+        data = data.rename(words)
+    elif data.name == "value":
         options = config["options"]
         searched = options.get("parameter", "start")
         data = data.rename(f"{options.get('criterion', 'outcome')} threshold of {searched}")
+    if config["function"] == "evolve" and "start" in data.coords:
+        data = data.rename(start=STARTING_LEVEL)
+        config = config | {
+            "design": [STARTING_LEVEL if d == "start" else d for d in config["design"]]
+        }
     design = [dim for dim in config["design"] if data.sizes[dim] > 1] or [*config["design"]][:1]
     listed = [dim for dim in design if dim not in data.indexes]
     timed = data.sizes.get("time", 1) > 1 and len(design) == 1 and not listed
@@ -72,7 +92,8 @@ def _map(ax: Axes, panel: xr.DataArray) -> None:
     if code_names(panel.attrs):
         plots.regime_map(panel.to_dataset(), str(panel.name), ax)
     else:
-        scale: Any = {"vmin": 0, "vmax": 1} if panel.name in ("allele_frequency", "mean_p") else {}
+        is_share = panel.name in ("allele_frequency", "mean_p", "evolved level")
+        scale: Any = {"vmin": 0, "vmax": 1} if is_share else {}
         plots.value_map(panel.to_dataset(), str(panel.name), ax, **scale)
 
 

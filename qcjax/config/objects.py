@@ -24,7 +24,7 @@ def by_kind(*classes: type) -> dict[str, Callable[..., Any]]:
 
 
 MODELS = by_kind(QueenControl, WorkerSterility, WorkerResistance, WorkerPolicing)
-CURVES = by_kind(curves.Linear, curves.Power, curves.Points, curves.Bernstein)
+CURVES = by_kind(curves.Linear, curves.Power, curves.Points, curves.Bernstein, curves.Competition)
 
 
 def argument_names(cls: Any) -> list[str]:

@@ -25,6 +25,9 @@ FUNCTIONS = (
     "critical_start",
     "resistance_verdict",
     "sterility_verdict",
+    "selection_gradient",
+    "singular_strategies",
+    "evolve",
 )
 DISTRIBUTIONS = by_kind(
     designs.Uniform, designs.LogUniform, designs.Normal, designs.CorrelatedNormal
@@ -44,7 +47,9 @@ class KeyParameters(NamedTuple):
 
 def key_parameters(model: Model) -> KeyParameters:
     wanted = ("share", 0), ("efficiency", 0), ("efficiency", 1)
-    return KeyParameters(*(str(name_at(model, role, end)) for role, end in wanted))
+    share, baseline, efficiency = (name_at(model, role, end) for role, end in wanted)
+    # Of the curves that a config can name, only Competition has no parameter for its start.
+    return KeyParameters(share or "p_z.K", str(baseline), str(efficiency))
 
 
 def default_box(model: Model) -> dict[str, tuple[float, float]]:
@@ -52,8 +57,9 @@ def default_box(model: Model) -> dict[str, tuple[float, float]]:
     names = key_parameters(model)
     baseline, own = model.parameters[names.baseline], model.parameters[names.efficiency]
     low, high = (0.6, 1.1) if model._acts_in_queen else (0.8, 2.0)
+    most = max(10.0, 2 * model.parameters[names.share]) if names.share == "p_z.K" else 1.0
     return {
-        names.share: (0.0, 1.0),
+        names.share: (0.0, most),
         names.efficiency: (min(low * baseline, 0.9 * own), max(high * baseline, 1.1 * own)),
     }
 
@@ -101,7 +107,7 @@ def sweep_arguments(
             {name: values_of(entry, f"sweep.axes.{name}") for name, entry in axes.items()}
         )
     if section.table is not None:
-        names = [*model.parameters, *({"start"} & {*known} - {*section.options})]
+        names = [*model.parameters, *({"start", "z"} & {*known} - {*section.options})]
         readout = read_points(section.table, folder, data, names)
         for note in readout.notes:
             report(note)
@@ -119,6 +125,8 @@ def sweep_arguments(
     options = dict(section.options)
     if "times" in options:
         options["times"] = values_of(options["times"], "sweep.options.times")
+    if isinstance(options.get("z"), list | dict):
+        raise InputError("sweep.options.z must be one number: put several under [sweep.axes]")
     settings = section.given("keep", "summarise", "precision", "chunk_size", "fast_kernels")
     return {"function": function, "model": model, "design": design or default} | settings | options
 

@@ -35,9 +35,9 @@ DATA = {
         ("per_worker", "output_type", "overdispersed", "exact_z"),
     ),
     "series": Kind("times", ("times", *records.SERIES_QUANTITIES, "sd"), ("start", "clock", "n")),
-    "species": Kind("species", ("n", "worker_share", "names"), ()),
+    "species": Kind("species", ("n", *records.SPECIES_SHARES, "names"), ("evolved",)),
 }
-OUTCOMES = ("equilibrium_at", "in_regime", "invades", "stable", "threshold_at")
+OUTCOMES = ("equilibrium_at", "evolves_to", "in_regime", "invades", "stable", "threshold_at")
 KINDS = {kind: kind for kind in sorted((*DATA, *OUTCOMES))}
 
 
@@ -120,7 +120,7 @@ def _read(
     for key, value in arguments.items():
         if key not in known:
             raise InputError(f"{where}: {unknown_name('key', key, known)}")
-        if key in ("per_worker", "exact_z") and not isinstance(value, bool):
+        if key in ("per_worker", "exact_z", "evolved") and not isinstance(value, bool):
             raise InputError(f"{where}.{key} is {value!r}, but must be true or false")
 
     readout, places = Readout({}, []), None
@@ -154,7 +154,9 @@ def _records(kind: str, arguments: Table, places: list[str] | None) -> records.R
     if kind == "colonies":
         options = arguments.get("per_worker", False), arguments.get("output_type")
         return records.colony_records(given, places, *options)
-    return (records.series_records if kind == "series" else records.species_records)(given, places)
+    if kind == "species":
+        return records.species_records(given, places, arguments.get("evolved", False))
+    return records.series_records(given, places)
 
 
 def _shown(used: records.Records, readout: Readout, given: Table) -> pd.DataFrame:

@@ -145,13 +145,14 @@ class Scenario(Section):
     samples: Whole | None = None
 
 
-class Classify(Section):
-    start: Any = None
-
-
 class Bifurcation(Section):
     parameter: str
     bracket: list[float]
+
+
+class Classify(Section):
+    start: Any = None
+    evolved_level: Bifurcation | None = None
 
 
 class Boundary(Section):

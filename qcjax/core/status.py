@@ -38,7 +38,7 @@ _MESSAGES = {
     Status.NO_ROOT: "the sign does not change in the range searched",
     Status.SEVERAL_ROOTS: "there are several roots, and the value is the lowest",
     Status.JUMP: "the sign changes in a jump, without passing through zero",
-    Status.NEUTRAL: "selection cannot be told from zero over the range searched, or a stretch of it",
+    Status.NEUTRAL: "selection cannot be told from zero in all or part of the range searched",
     Status.TOO_MANY_EQUILIBRIA: "there are more equilibria than the result has room for",
     Status.UNDECIDED: "the population is not heading for any stable state that could be found",
 }

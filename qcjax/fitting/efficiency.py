@@ -1,6 +1,6 @@
 """The efficiency that an allele brings, and the efficiency that it needs."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from qcjax.models.base import Model
 # Thresholds are sought from 1 / WIDEST to WIDEST times the efficiency without the trait.
 WIDEST = 1e3
 
+Kind = TypeVar("Kind", bound=Model)
+
 
 class Tilted(Curve):
     """A curve times exp(tilt · z): any shape, made steeper or flatter, and still positive."""
@@ -26,8 +28,12 @@ class Tilted(Curve):
     def __call__(self, z: Number) -> Number:
         return self.curve(z) * jnp.exp(self.tilt * z)
 
+    @property
+    def _corners(self) -> tuple[Number, ...]:
+        return self.curve._corners
 
-def tilted(model: Model) -> Model:
+
+def tilted(model: Kind) -> Kind:
     """The same model, with the further parameter "r_z.tilt"."""
     return eqx.tree_at(lambda m: m.r_z, model, replace_fn=lambda curve: Tilted(curve, 0.0))
 

@@ -3,12 +3,16 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qcjax.analysis.balance import balance_of
+from qcjax.analysis.gradient import gradient_at, with_levels
 from qcjax.analysis.margins import MARGINS
 from qcjax.analysis.mixed import equilibria
 from qcjax.analysis.regimes import Regime, classify
+from qcjax.analysis.strategies import evolve
 from qcjax.core import checks
 from qcjax.core.checks import Number
 from qcjax.core.errors import InputError, unknown_name
@@ -19,6 +23,8 @@ from qcjax.models.base import Model
 CLEARANCE = 1e-4
 # How exactly a threshold or an equilibrium must be hit to count as met.
 HIT = 1e-6
+# At how many levels, from the start to an evolved one, the gradient must point the way.
+WAYPOINTS = 16
 
 SIGNS = {
     "LOSS": (-1, -1),
@@ -194,3 +200,51 @@ class EquilibriumAt(Condition):
         found = equilibria(at_n(model, self.n))
         hits = [abs(np.asarray(getattr(found, k)) - value) < HIT for k, value in self.wanted]
         return bool(np.any(np.all(hits, axis=0) & (np.asarray(found.stable) == self.stable)))
+
+
+class EvolvesTo(Condition):
+    """Small steps end at this level, as `qcjax.evolve` finds it.
+
+    Args:
+        z: The evolved level, from 0 to 1.
+        start: The level that they start from, if not the model's `z_resident`.
+        n: The mating number at which this holds, if not the model's.
+    """
+
+    z: float = eqx.field(static=True)
+    start: float | None = eqx.field(static=True)
+    n: float | None = eqx.field(static=True)
+
+    def __init__(self, z: Any, *, start: Any = None, n: Any = None) -> None:
+        self.z, self.n = float(checks.as_number("z", z)), own_n(n)
+        self.start = None if start is None else float(checks.as_number("start", start))
+        checks.enforce([checks.fraction("z", self.z), checks.fraction("start", self.start or 0.0)])
+
+    def summary(self) -> str:
+        origin = "" if self.start is None else f" from z = {self.start:g}"
+        return f"small steps{origin} end at z = {self.z:g}{for_n(self.n)}"
+
+    def check(self, model: Model) -> None:
+        with_levels(model)
+
+    def constraints(self, model: Any, nuisance: NuisanceValues) -> Constraints:
+        """The gradient points from the start to z, and falls through zero if z is not an end."""
+        start = model.z_resident if self.start is None else self.start
+        left = np.linspace(1.0, 0.0, WAYPOINTS + 1)
+        way = self.z + left * (start - self.z)
+        model = at_n(model, self.n)
+
+        def gradient(z: Number) -> Number:
+            # A curve that leaves 0 vertically would otherwise outweigh every other constraint.
+            return jnp.arcsinh(gradient_at(model, z).value)
+
+        values, slopes = jax.jvp(jax.vmap(gradient), (jnp.asarray(way),), (np.ones_like(left),))
+        if self.z in (0, 1):
+            return [], list(CLEARANCE - (2 * self.z - 1) * values)
+        # The mean slope from each waypoint to z, which stays well scaled however near they are.
+        is_apart = abs(way - self.z) > HIT
+        chords = (values - values[-1]) / jnp.where(is_apart, way - self.z, 1.0)
+        return [values[-1]], list(CLEARANCE + jnp.where(is_apart, chords, slopes))
+
+    def is_met(self, model: Model) -> bool:
+        return bool(abs(evolve(at_n(model, self.n), self.start).z - self.z) < HIT)

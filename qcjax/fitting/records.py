@@ -16,6 +16,7 @@ OUTPUT_TYPES = ("counts", "poisson", "continuous")
 WORKER_COUNTS = ("workers", "sterile_workers", "laying_workers")
 MALE_COUNTS = ("males", "queen_sons", "worker_sons")
 SERIES_QUANTITIES = ("allele_frequency", "mean_p")
+SPECIES_SHARES = ("worker_share", "laying_share")
 
 
 class Records(NamedTuple):
@@ -143,15 +144,18 @@ def series_records(given: Mapping[str, Any], places: Sequence[str] | None) -> Re
     return records
 
 
-def species_records(given: Mapping[str, Any], places: Sequence[str] | None) -> Records:
+def species_records(
+    given: Mapping[str, Any], places: Sequence[str] | None, evolved: bool = False
+) -> Records:
     """Species that have n and a share. `given` has the arguments of `Species`."""
-    columns = Columns({name: given.get(name) for name in ("n", "worker_share")}, places)
-    if len(columns) < 2:
+    columns = Columns({name: given.get(name) for name in ("n", *SPECIES_SHARES)}, places)
+    if not {"n", "worker_share"} <= columns.keys():
         raise InputError("species need both n and worker_share")
-    n, share = columns.values()
-    columns.require(
-        rules.mates(np.where(np.isnan(share), np.nan, n)), rules.fraction("worker_share", share)
-    )
+    if "laying_share" in columns and not evolved:
+        raise InputError("laying_share is fitted only to species at evolved levels: set evolved")
+    n, share = columns["n"], columns["worker_share"]
+    columns.require(rules.mates(np.where(np.isnan(share), np.nan, n)))
+    columns.require(*(rules.fraction(k, columns[k]) for k in SPECIES_SHARES if k in columns))
     names = given.get("names")
     names = map(columns.place, range(columns.rows)) if names is None else names
     labels = np.array([str(name) for name in names], object)

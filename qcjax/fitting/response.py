@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from qcjax.core.checks import Number
 from qcjax.core.errors import unknown_name
+from qcjax.core.parameters import with_fields
 from qcjax.curves import Curve
 from qcjax.models.base import Genotypes, Model, Phenotype
 
@@ -21,6 +22,8 @@ def response(model: Model, z: Number) -> Phenotype:
 
     Where resident workers never lay, as before resistance, z is instead the share that are sterile.
     """
+    # z is the colony's own, whatever levels the two alleles have.
+    model = with_fields(model, **model._implied)
     reverse = model.phenotype(RESIDENT, RESIDENT).laying[0] == 0
     workers = Genotypes(jnp.where(reverse, z, 1 - z), 0 * z, jnp.where(reverse, 1 - z, z))
     p, r, laying = model.phenotype(RESIDENT, workers)
@@ -46,8 +49,5 @@ def function_of_z(model: Model, name: str) -> Callable[[Number], Number]:
 
 def shaping(curve: str, names: Iterable[str]) -> list[str]:
     """Those of a model's parameters that can change this curve: all but another curve's."""
-    return [
-        name
-        for name in names
-        if name.startswith(f"{curve}.") or ("." not in name and name not in ("n", "dominance"))
-    ]
+    genetic = ("n", "dominance", "z_resident", "z_mutant")
+    return [k for k in names if k.startswith(f"{curve}.") or ("." not in k and k not in genetic)]

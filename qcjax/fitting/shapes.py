@@ -8,7 +8,7 @@ import numpy as np
 
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.parameters import declarations
-from qcjax.curves import Curve, Points, Power
+from qcjax.curves import Competition, Curve, Points, Power
 from qcjax.fitting.response import curves_of
 from qcjax.models.base import Model
 
@@ -43,6 +43,10 @@ def _shape_rows(
     """A built-in curve has a shape if its control values have it."""
     if not curve._has_built_in_shape:
         raise InputError(f"a shape cannot be imposed on your own curve {name}: use bounds instead")
+    if isinstance(curve, Competition):
+        if shape in ("increasing", "convex"):
+            return
+        raise InputError(f"{name} cannot be {shape}: Competition is increasing and convex")
     controls = [f"{name}.{k}" for k, own in declarations(curve).items() if own.role == "height"]
     sign = 1.0 if shape in ("increasing", "concave") else -1.0
     if shape in ("increasing", "decreasing"):

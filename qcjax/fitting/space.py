@@ -165,7 +165,7 @@ def _natural_range(model: Model, name: str, free: list[str]) -> tuple[float, flo
     if role == "exponent":
         return max(low, EXPONENTS[0]), min(high, EXPONENTS[1]), 1.0
     fixed = [model.parameters[k] for k in declared if declared[k].role == role and k not in free]
-    typical = {"efficiency": max(fixed, default=1.0), "count": 2.0}
+    typical = {"efficiency": max(fixed, default=1.0), "count": 2.0, "ratio": 1.0}
     return low, high, typical.get(role, (low + high) / 2 if high - low < np.inf else 0.0)
 
 

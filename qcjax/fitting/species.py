@@ -9,30 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy  # It loads scipy.stats, which is slow, on first use.
-from jax.scipy.stats import norm
-from scipy.special import ndtr
+from jaxtyping import Array, Float
 
+from qcjax.analysis.gradient import with_levels
 from qcjax.analysis.thresholds import threshold
 from qcjax.core.checks import Number
 from qcjax.core.errors import InputError
 from qcjax.curves import Linear
-from qcjax.fitting.efficiency import tilted
 from qcjax.fitting.goodness import Residuals
+from qcjax.fitting.levels import Levels, evolved_levels, pure_levels
 from qcjax.fitting.likelihoods import censored_normal, small_sample_weight
 from qcjax.fitting.records import species_records
 from qcjax.fitting.response import shaping
 from qcjax.fitting.target import Data, Nuisance, NuisanceValues
-from qcjax.models.alleles import QueenControl, WorkerModel, WorkerResistance, WorkerSterility
+from qcjax.models.alleles import QueenControl, WorkerModel, WorkerSterility
 from qcjax.models.base import Model
 from qcjax.models.sizing import compiled
 
-ASSUMPTIONS = (
-    "Species are independent (no phylogeny), share the curves, and differ in n and by a random "
-    "factor in their efficiency gain. Each is at z = 1 if that state is stable, else at z = 0.",
-    "The efficiencies needed take each species' observed share as the state before the allele "
-    "arrives, complete control by the queen (p' = 1), and straight lines for sterility.",
-)
-TILTS = (-60.0, 60.0)
+ERRORS = {"worker_share": "species.sd", "laying_share": "species.laying_sd"}
+FEWEST_CELLS, MOST_CELLS = 64, 2048
+# The change in log-likelihood, for the root of the number of species, that finer cells may make.
+CELL_ERROR = 1e-3
 GAINS = (0.25, 4.0)
 
 
@@ -40,24 +37,31 @@ class Species(Data):
     """One entry per species: its mating number, and the share of its males that are workers' sons.
 
     All species share p_z and r_z, except that each one's r_z is multiplied by exp(δ z), where δ is
-    normal with standard deviation `species.spread`. A species is at z = 1 if that state is stable
-    at its n, and at z = 0 otherwise. Its share is then 1 − p_z, with a normal error of standard
-    deviation `species.sd` that is cut off at 0 and 1; sterile workers give exactly 0. Species are
-    taken as independent, so related species make the intervals too narrow.
+    normal with standard deviation `species.spread`. A species is at the higher of `z_resident` and
+    `z_mutant` if that state is stable at its n, and otherwise at the lower. Its share is then
+    1 − p_z, with a normal error of standard deviation `species.sd` that is cut off at 0 and 1;
+    wholly sterile workers give exactly 0. Species are taken as independent, so related species make
+    the intervals too narrow.
 
     Args:
         n: Each species' effective mating number.
         worker_share: The fraction of its males that are workers' sons.
+        laying_share: The fraction of its workers that lay, or NaN. It needs `evolved`, and is 1 − z
+            with an error of the same kind, `species.laying_sd`.
+        evolved: Whether each species is instead where `qcjax.evolve` takes it from `z_resident`.
         names: The species' names.
         places: What to call each entry in a message, such as its row in a file.
     """
 
     n: np.ndarray
     worker_share: np.ndarray
+    laying_share: np.ndarray | None
     distinct_n: np.ndarray
     which_n: np.ndarray
     left_out: np.ndarray
-    weight: np.ndarray
+    weights: dict[str, np.ndarray]
+    evolved: bool = eqx.field(static=True)
+    cells: int = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -65,23 +69,37 @@ class Species(Data):
         *,
         n: Any,
         worker_share: Any,
+        laying_share: Any = None,
+        evolved: bool = False,
         names: Sequence[str] | None = None,
         places: Sequence[str] | None = None,
     ) -> None:
-        records = species_records({"n": n, "worker_share": worker_share, "names": names}, places)
+        if not isinstance(evolved, bool | np.bool_):
+            raise InputError(f"evolved must be True or False, but is {evolved!r}")
+        given = {"n": n, "worker_share": worker_share, "laying_share": laying_share, "names": names}
+        records = species_records(given, places, evolved)
+        self.evolved, self.cells = bool(evolved), FEWEST_CELLS if evolved else 0
+        laying = records.columns.get("laying_share", np.array(np.nan))
+        self.laying_share = None if np.isnan(laying).all() else laying
         self.n, self.worker_share = records.columns["n"], records.columns["worker_share"]
         self.distinct_n, self.which_n = np.unique(self.n, return_inverse=True)
         self.names = tuple(records.columns["names"])
-        self.places, self.weight = tuple(records.places), np.ones(())
+        self.places, self.weights = (
+            tuple(records.places),
+            dict.fromkeys(self._shares(), np.ones(())),
+        )
         if names is not None:
             self.places = tuple(map("{} at {}".format, self.names, self.places))
         self.left_out = np.asarray(len(records.left_out))
 
     def summary(self) -> str:
         left_out = f"; {self.left_out:,} left out for missing values" if self.left_out else ""
+        evolved = "; each at its evolved level" * self.evolved
+        if self.laying_share is not None:
+            evolved += f", {np.sum(self.laying_share >= 0):,} with a share of laying workers"
         return (
             f"{len(self.n):,} species with n from {self.n.min():.3g} to {self.n.max():.3g}, "
-            f"{np.sum(self.worker_share == 0):,} of them with no workers' sons{left_out}"
+            f"{np.sum(self.worker_share == 0):,} of them with no workers' sons{evolved}{left_out}"
         )
 
     def requirements(self, dominance: Any = "recessive") -> pd.DataFrame:
@@ -105,29 +123,62 @@ class Species(Data):
         observed = {"species": self.names, "n": self.n, "worker_share": self.worker_share}
         return pd.DataFrame(observed | ratios)
 
+    def assumptions(self) -> tuple[str, str]:
+        where = (
+            "where small steps from z_resident lead."
+            if self.evolved
+            else "at the higher of z_resident and z_mutant if that is stable, else at the lower."
+        )
+        return (
+            "Species are independent (no phylogeny), share the curves, and differ in n and by a "
+            f"random factor in their efficiency gain. Each is {where}",
+            "The efficiencies needed take each species' observed share as the state before the "
+            "allele arrives, complete control by the queen (p' = 1), and straight lines for "
+            "all-or-nothing sterility.",
+        )
+
     def check(self, model: Model) -> None:
         if not isinstance(model, WorkerModel):
             raise InputError(f"species need a model with p_z and r_z, not {type(model).__name__}")
+        if self.evolved:
+            with_levels(model)
+        elif model.z_resident == model.z_mutant:
+            raise InputError("species at pure states need z_resident and z_mutant to differ")
+        if self.laying_share is not None and not model._z_is_sterile:
+            raise InputError(f"laying_share says nothing of {type(model).__name__}, where all lay")
 
     def nuisance_parameters(self, model: Model) -> list[Nuisance]:
-        return [Nuisance("species.spread", 0.3, 0.01, 3.0), Nuisance("species.sd", 0.3, 0.005, 3.0)]
+        errors = (Nuisance(ERRORS[quantity], 0.3, 0.005, 3.0) for quantity in self._shares())
+        return [Nuisance("species.spread", 0.3, 0.01, 3.0), *errors]
 
     def sample(self) -> np.ndarray:
         return np.ones(len(self.n))
 
+    def terms(self) -> int:
+        # A cell costs a species far less than a term of the other likelihoods does.
+        return len(self.n) * max(self.cells // 16, 1)
+
+    def levels(self, model: Any, nuisance: NuisanceValues, n: Number) -> Levels:
+        """Where species with these mating numbers may be."""
+        if self.evolved:
+            return evolved_levels(model, n, nuisance["species.spread"], self.cells)
+        return pure_levels(model, n, nuisance["species.spread"])
+
     def cost(self, model: Any, nuisance: NuisanceValues, sample: Number) -> Number:
-        score = stability_score(model, self.distinct_n, nuisance["species.spread"])[self.which_n]
-        at_0, at_1 = (
-            censored_normal(self.worker_share, 1 - model.p_z(z), nuisance["species.sd"])
-            for z in (0.0, 1.0)
-        )
-        weights = jnp.where(self._between(), self.weight, 1.0)
-        at_0, at_1 = weights * at_0, weights * at_1
-        if model._z_is_sterile:
-            at_1 = jnp.where(self.worker_share == 0, 0.0, -jnp.inf)
-        return -jnp.sum(
-            sample * jnp.logaddexp(norm.logcdf(-score) + at_0, norm.logcdf(score) + at_1)
-        )
+        return -jnp.sum(sample * _log_likelihoods(self, model, nuisance))
+
+    def refined(self, model: Any, nuisance: NuisanceValues) -> tuple[Self, bool]:
+        """A small error in the shares needs narrow cells of z."""
+        if not self.evolved:
+            return self, True
+        species, terms = self, _log_likelihoods(self.unlabelled(), model, nuisance)
+        while True:
+            finer = species._with(cells=2 * species.cells)
+            coarser, terms = terms, _log_likelihoods(finer.unlabelled(), model, nuisance)
+            accurate = bool(abs(terms - coarser).sum() < CELL_ERROR * np.sqrt(len(terms)))
+            if accurate or finer.cells > MOST_CELLS:
+                return species, accurate
+            species = finer
 
     def unlabelled(self) -> Self:
         return self._with(places=(), names=())
@@ -135,39 +186,48 @@ class Species(Data):
     def tempered(self, free: Sequence[str]) -> Self:
         """Only the shares between 0 and 1 measure their scatter."""
         parameters = len(shaping("p_z", free))
-        return self._with(weight=small_sample_weight(self._between().sum(), parameters))
+        counts = {k: np.sum((share > 0) & (share < 1)) for k, share in self._shares().items()}
+        return self._with(
+            weights={k: small_sample_weight(v, parameters) for k, v in counts.items()}
+        )
 
     def residuals(self, model: Any, nuisance: NuisanceValues) -> list[Residuals]:
-        score = np.asarray(stability_score(model, self.distinct_n, nuisance["species.spread"]))
-        share, sd = self.worker_share, nuisance["species.sd"]
-        expected = at_most = at_least = np.zeros(len(share))
-        for z, chance in ((0.0, ndtr(-score)[self.which_n]), (1.0, ndtr(score)[self.which_n])):
-            if z == 1 and model._z_is_sterile:
-                at_most, at_least = at_most + chance, at_least + chance * (share == 0)
-                continue
-            law = scipy.stats.norm(1 - float(model.p_z(z)), sd)
-            expected = expected + chance * law.sf(np.linspace(0.005, 0.995, 100)).mean()
-            at_most = at_most + chance * np.where(share == 1, 1.0, law.cdf(share))
-            at_least = at_least + chance * np.where(share == 0, 1.0, law.sf(share))
-        advice = "Check those rows. The species may not be at two pure states, as is assumed"
-        return [
-            Residuals(
-                "worker_share", "n", self.n, self.places, share, expected, at_most, at_least, advice
+        z, log_chance = map(np.asarray, self.levels(model, nuisance, self.distinct_n))
+        chance, none_lay = np.exp(log_chance)[self.which_n], (z == 1) & model._z_is_sterile
+        state = "their evolved levels" if self.evolved else "two pure states"
+        advice = f"Check those rows. The species may not be at {state}, as is assumed"
+        found = []
+        for quantity, observed in self._shares().items():
+            law = scipy.stats.norm(_means(model, z)[quantity], nuisance[ERRORS[quantity]])
+            share, cuts = observed[:, None], np.linspace(0.005, 0.995, 100)[:, None]
+            by_level = (
+                np.where(none_lay, 0.0, law.sf(cuts).mean(axis=0)),
+                np.where(none_lay | (share == 1), 1.0, law.cdf(share)),
+                np.where(share == 0, 1.0, np.where(none_lay, 0.0, law.sf(share))),
             )
-        ]
+            expected, at_most, at_least = (np.sum(chance * x, axis=1) for x in by_level)
+            rows = quantity, "n", self.n, self.places, observed
+            found.append(Residuals(*rows, expected, at_most, at_least, advice))
+        return found
 
-    def _between(self) -> Number:
-        return (self.worker_share > 0) & (self.worker_share < 1)
+    def _shares(self) -> dict[str, Number]:
+        return {k: getattr(self, k) for k in ERRORS if getattr(self, k) is not None}
+
+
+def _means(model: WorkerModel, z: Number) -> dict[str, Number]:
+    return {"worker_share": 1 - model.p_z(z), "laying_share": 1 - z}
 
 
 @compiled
-def stability_score(model: Any, mating_numbers: Any, spread: Number) -> jax.Array:
-    """For each n, the normal score of the chance that a species is stable at z = 1."""
-    criterion = "invasion" if isinstance(model, WorkerResistance) else "stability"
-
-    def score(n: Number) -> Number:
-        return -threshold(
-            tilted(model).replace({"n": n}), criterion, "r_z.tilt", TILTS, samples=9
-        ).value
-
-    return jax.vmap(score)(mating_numbers) / spread
+def _log_likelihoods(
+    species: Species, model: WorkerModel, nuisance: NuisanceValues
+) -> Float[Array, " species"]:
+    z, log_chance = species.levels(model, nuisance, species.distinct_n)
+    terms, none_lay = log_chance[species.which_n], (z[None] == 1) & model._z_is_sterile
+    for quantity, observed in species._shares().items():
+        known, share = ~jnp.isnan(observed)[:, None], jnp.nan_to_num(observed)[:, None]
+        term = censored_normal(share, _means(model, z)[quantity][None], nuisance[ERRORS[quantity]])
+        term *= jnp.where((share > 0) & (share < 1), species.weights[quantity], 1.0)
+        term = jnp.where(none_lay, jnp.where(share == 0, 0.0, -jnp.inf), term)
+        terms += jnp.where(known, term, 0.0)
+    return jax.nn.logsumexp(terms, axis=1)

@@ -11,7 +11,6 @@ from qcjax.core.checks import Number, rounding_unit
 from qcjax.models.base import Genotypes, Model, Phenotype
 from qcjax.models.genetics import ONE_LOCUS, Genetics
 
-
 # Below this share of laying workers, dividing by it would cost the derivatives their digits.
 FEW_LAYERS = 1e-3
 

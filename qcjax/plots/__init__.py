@@ -5,16 +5,19 @@ from qcjax.plots.checks import fitted_residuals, fitted_verdict
 from qcjax.plots.fits import fitted_curve, fitted_series, fitted_species
 from qcjax.plots.maps import boundaries, regime_map, value_map
 from qcjax.plots.paths import bifurcation, chain, trajectory
+from qcjax.plots.steps import evolved_level, pairwise_invasibility
 
 __all__ = [
     "bifurcation",
     "boundaries",
     "chain",
+    "evolved_level",
     "fitted_curve",
     "fitted_residuals",
     "fitted_series",
     "fitted_species",
     "fitted_verdict",
+    "pairwise_invasibility",
     "regime_map",
     "trajectory",
     "value_map",

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.special import ndtr
 
 from qcjax.core.errors import InputError
 from qcjax.fitting.bootstrap import Bootstrap
@@ -13,9 +12,8 @@ from qcjax.fitting.measurements import Males, Output
 from qcjax.fitting.response import curves_of, function_of_z, shaping
 from qcjax.fitting.result import Fit
 from qcjax.fitting.series import Series
-from qcjax.fitting.species import Species, stability_score
+from qcjax.fitting.species import Species
 from qcjax.fitting.target import NuisanceValues
-from qcjax.models.alleles import WorkerModel, WorkerPolicing
 from qcjax.models.base import Model
 from qcjax.plots import style
 
@@ -35,13 +33,7 @@ def fitted_curve(
         ax.fill_between(z, *band, color=style.SKY, alpha=0.45, linewidth=0, label="95% band")
         if band[1].max() > 2 * highest:  # It would flatten the data under it.
             ax.set_ylim(0, 2 * highest)
-    trait = "policing" if isinstance(fit.model, WorkerPolicing) else "sterile"
-    share = (
-        f"{trait} fraction of workers"
-        if isinstance(fit.model, WorkerModel)
-        else "share of workers with the trait"
-    )
-    ax.set(xlabel=f"{share}, $z$", ylabel=style.label(curve), xlim=(-0.02, 1.02))
+    ax.set(xlabel=style.level_label(fit.model), ylabel=style.label(curve), xlim=(-0.02, 1.02))
     if curve == "p_z":
         ax.set_ylim(-0.03, 1.03)
     style.add_to_legend(ax, ax.get_legend_handles_labels()[0])
@@ -92,11 +84,17 @@ def fitted_species(fit: Fit, ax: Axes | None = None) -> Axes:
     ax, model = style.axes(ax), fit.model
     for species, own in _with_nuisance(fit, Species, required=True):
         n = np.geomspace(1, max(species.n.max(), 2), 200)
-        at_one = ndtr(np.asarray(stability_score(model, n, own["species.spread"])))
+        z, log_chance = map(np.asarray, species.levels(model, own, n))
+        chance, shares = np.exp(log_chance), 1 - np.asarray(curves_of(model)["p_z"](z))
         ax.scatter(species.n, species.worker_share, 18, label="species", **style.DOTS)
-        ax.plot(n, 1 - at_one, color=style.BLUE, label="chance of being at $z$ = 0")
-        share = 1 - float(curves_of(model)["p_z"](0.0))
-        ax.axhline(share, color=style.VERMILION, linestyle="--", label="share at $z$ = 0")
+        if species.evolved:
+            line = "mean share at the evolved level"
+            ax.plot(n, chance @ shares, "--", color=style.VERMILION, label=line)
+            ax.plot(n, 1 - chance[:, -1], color=style.BLUE, label="chance of being below $z$ = 1")
+        else:
+            at = f"at $z$ = {z[0]:.3g}"
+            ax.plot(n, chance[:, 0], color=style.BLUE, label=f"chance of being {at}")
+            ax.axhline(shares[0], color=style.VERMILION, linestyle="--", label=f"share {at}")
     ax.set(
         xlabel=style.label("n"), ylabel="workers' share of males", xscale="log", ylim=(-0.03, 1.03)
     )

@@ -55,30 +55,32 @@ def bifurcation(model: Model, parameter: str, bracket: Any, ax: Axes | None = No
     """Draw every equilibrium as a parameter varies: solid where stable, and dashed where not."""
     found, ax = branches(model, parameter, bracket), style.axes(ax)
     for branch in found:
-        _solid_or_dashed(ax, *branch)
+        solid_or_dashed(ax, *branch)
 
     values = np.linspace(bracket[0], bracket[1], 801)
     fate = jax.vmap(lambda value: classify(model.replace({parameter: value})))(values)
-    _solid_or_dashed(ax, values, np.zeros_like(values), np.asarray(fate.invasion) < 0)
-    _solid_or_dashed(ax, values, np.ones_like(values), np.asarray(fate.stability) > 0)
+    solid_or_dashed(ax, values, np.zeros_like(values), np.asarray(fate.invasion) < 0)
+    solid_or_dashed(ax, values, np.ones_like(values), np.asarray(fate.stability) > 0)
 
     ax.set(
         xlabel=style.label(parameter, meanings(model).get(parameter)),
         ylabel=style.label("allele_frequency"),
         xlim=tuple(bracket),
     )
-    kinds = [Line2D([], [], label=k, **_line(k == "stable")) for k in ("stable", "unstable")]
+    kinds = [
+        Line2D([], [], label=k, **stability_line(k == "stable")) for k in ("stable", "unstable")
+    ]
     style.add_to_legend(ax, kinds)
     return ax
 
 
-def _solid_or_dashed(ax: Axes, x: np.ndarray, y: np.ndarray, stable: np.ndarray) -> None:
+def solid_or_dashed(ax: Axes, x: np.ndarray, y: np.ndarray, stable: np.ndarray) -> None:
     changes = [0, *(np.flatnonzero(np.diff(stable)) + 1), len(x)]
     for first, last in itertools.pairwise(changes):
-        ax.plot(x[first : last + 1], y[first : last + 1], **_line(stable[first]))
+        ax.plot(x[first : last + 1], y[first : last + 1], **stability_line(stable[first]))
 
 
-def _line(stable: bool) -> dict[str, Any]:
+def stability_line(stable: bool) -> dict[str, Any]:
     return (
         {"color": style.BLUE, "linestyle": "-"}
         if stable

@@ -6,6 +6,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from qcjax.models.alleles import WorkerModel
+
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 ORANGE, SKY, GREEN, YELLOW = "#E69F00", "#56B4E9", "#009E73", "#F0E442"
 BLUE, VERMILION, PURPLE, GREY = "#0072B2", "#D55E00", "#CC79A7", "#999999"
@@ -36,6 +38,10 @@ _LABELS = {
     "p_z.end": ("queen's share of males", "$p_1$"),
     "r_z.start": ("efficiency", "$r_0$"),
     "r_z.end": ("efficiency", "$r_1$"),
+    "p_z.K": ("workers' eggs per queen's egg", "$K$"),
+    "z": ("level of the trait", "$z$"),
+    "z_resident": ("resident's level", "$z_A$"),
+    "z_mutant": ("mutant's level", "$z_a$"),
     "p_z.exponent": ("", "exponent of $p_z$"),
     "r_z.exponent": ("", "exponent of $r_z$"),
     "mean_p": ("queen's share of males", r"$\bar{p}$"),
@@ -79,6 +85,13 @@ def words(code: str) -> str:
 
 def model_words(model: Any) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(model).__name__).lower()
+
+
+def level_label(model: Any) -> str:
+    """What z counts in this model."""
+    if not isinstance(model, WorkerModel):
+        return "share of workers with the trait, $z$"
+    return f"{'sterile' if model._z_is_sterile else 'policing'} fraction of workers, $z$"
 
 
 def add_to_legend(ax: Axes, handles: Iterable[Any], loc: Any = "best") -> None:

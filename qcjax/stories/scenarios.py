@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from qcjax.core.errors import InputError
 from qcjax.core.parameters import name_at
 from qcjax.core.status import Status
 from qcjax.dynamics.trajectory import DEFAULT_START, simulate
-from qcjax.models.alleles import WorkerResistance
+from qcjax.models.alleles import WorkerModel
 from qcjax.models.base import Model, require_model
 from qcjax.models.brood import colony
 
@@ -26,6 +26,7 @@ class Stage:
 
     Attributes:
         model: Its model. After the first stage, the resident's p and r come from the stage before.
+            If `z_resident` is between 0 and 1, the curves are kept, and must agree with that stage.
         duration: The time until the next mutation arrives, or the scenario ends.
         start: Its frequency on arrival, or the frequencies of colony types, as in `simulate`.
     """
@@ -99,7 +100,7 @@ def scenario(stages: Sequence[Stage], clock: str = "generations", *, samples: in
         model = _with_resident(stage.model, models[-1], *left) if i else stage.model
         run = simulate(model, np.linspace(0, stage.duration, samples), stage.start, clock)
         mean_p, mean_r = np.asarray(run.mean_p), np.asarray(run.mean_r)
-        if i and isinstance(model, WorkerResistance):
+        if i and _resists_control(model):
             # Where the queen has no control there is none to resist, and workers lay regardless.
             free_p, free_r = float(model.p_z(0.0)), float(model.r_z(0.0))
             controlled = np.clip((left[0] - free_p) / (1 - free_p), 0, 1) if free_p < 1 else 1.0
@@ -134,24 +135,36 @@ def scenario(stages: Sequence[Stage], clock: str = "generations", *, samples: in
     return Chain(times, clock, which, frequency, mean_p, tuple(models), tuple(notes), status)
 
 
+def _resists_control(model: Model) -> TypeGuard[WorkerModel]:
+    return isinstance(model, WorkerModel) and model._z_is_sterile and bool(model.z_resident == 1)
+
+
 def _with_resident(model: Model, previous: Model, p: float, r: float) -> Model:
     """The model, with its resident colony set to the population that the previous stage left."""
-    if isinstance(model, WorkerResistance):
-        fixed = colony(previous, 1.0, 1.0)
+    fixed = colony(previous, 1.0, 1.0)
+    if _resists_control(model):
         if abs(fixed.p - 1) > 1e-9:
             raise InputError(
                 f"resistance follows complete control, but the stage before has p = {fixed.p:g}"
             )
         p, r = 1.0, float(fixed.r)
 
-    end = int(isinstance(model, WorkerResistance))
-    names = (name_at(model, role, end) for role in ("share", "efficiency"))
+    # Between the ends of its curves, no one parameter is the resident's p or r.
+    z = model.z_resident if isinstance(model, WorkerModel) else 0
+    names = [
+        name_at(model, role, int(z)) if z in (0, 1) else None for role in ("share", "efficiency")
+    ]
     model = model.replace({k: v for k, v in zip(names, (p, r), strict=True) if k})
 
     resident = colony(model, 0.0, 0.0)
-    if not np.allclose([resident.p, resident.r], [p, r], rtol=1e-3, atol=1e-3):
+    # An allele that has not quite fixed may still hand over the state that it was heading for.
+    handed_over = [[p, r]] + [[fixed.p, fixed.r]] * (0 < z < 1)
+    if not any(np.allclose([resident.p, resident.r], x, rtol=1e-3, atol=1e-3) for x in handed_over):
+        whose = (
+            f"{type(model).__name__}, at z = {z:g}," if z else f"your own {type(model).__name__}"
+        )
         raise InputError(
-            f"the resident of your own {type(model).__name__} has p = {resident.p:g} and r = "
-            f"{resident.r:g}, but the stage before leaves p = {p:g} and r = {r:g}: make them agree"
+            f"the resident of {whose} has p = {resident.p:g} and r = {resident.r:g}, "
+            f"but the stage before leaves p = {p:g} and r = {r:g}: make them agree"
         )
     return model

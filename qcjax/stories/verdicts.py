@@ -8,10 +8,11 @@ import jax.numpy as jnp
 
 from qcjax.analysis.mixed import equilibria
 from qcjax.analysis.regimes import Regime, classify
+from qcjax.core.checks import Number, Rule, all_hold, enforce
 from qcjax.core.errors import InputError
 from qcjax.core.result import Result, first_status, variable
 from qcjax.core.status import Status
-from qcjax.models.alleles import QueenControl, WorkerResistance, WorkerSterility
+from qcjax.models.alleles import QueenControl, WorkerModel, WorkerResistance, WorkerSterility
 from qcjax.models.base import Model, require_model
 
 
@@ -60,19 +61,20 @@ def resistance_verdict(model: WorkerResistance, queen_dominance: Any = "dominant
 
     Args:
         model: The workers' resistance. Its curves give the first act too: control takes a colony
-            from (p_z, r_z) at z = 0 to those at z = 1.
+            from (p_z, r_z) at z = 0 to those at `z_resident`, which must be above `z_mutant`.
         queen_dominance: The dominance of the allele for control.
     """
     _require(model, WorkerResistance)
-    before, after = ({"p": model.p_z(z), "r": model.r_z(z)} for z in (0.0, 1.0))
-    queen = QueenControl(n=1, **before, p_mut=1, r_mut=after["r"], dominance=queen_dominance)
+    is_resistance = model.z_mutant < model.z_resident
+    order = Rule("z_mutant", model.z_mutant, is_resistance, "below z_resident, for resistance")
+    queen = _control(model, model.p_z(0.0), model.r_z(0.0), queen_dominance)
     endings = {
         Regime.FIXATION: Verdict.COERCIVE,
         Regime.LOSS: Verdict.HONEST_SIGNAL,
         Regime.COEXISTENCE: Verdict.RESISTANCE_MIXED,
         Regime.BISTABLE: Verdict.RESISTANCE_BISTABLE,
     }
-    return _two_acts(queen, model, endings)
+    return _two_acts(queen, model, endings, order)
 
 
 def sterility_verdict(
@@ -81,22 +83,30 @@ def sterility_verdict(
     """Does partial queen control evolve, and if so, does it lead to sterile workers?
 
     Args:
-        model: The workers' sterility. Its curves at z = 0 are the colony under partial control,
-            the paper's p′ and r′.
+        model: The workers' sterility. Its curves at `z_resident` are the colony under partial
+            control, the paper's p′ and r′. `z_mutant` must be the higher.
         p: The queen's share of males before any control.
         r: The efficiency before any control.
         queen_dominance: The dominance of the allele for control.
     """
     _require(model, WorkerSterility)
-    controlled = {"p_mut": model.p_z(0.0), "r_mut": model.r_z(0.0)}
-    queen = QueenControl(n=1, p=p, r=r, **controlled, dominance=queen_dominance)
+    is_sterility = model.z_mutant > model.z_resident
+    order = Rule("z_mutant", model.z_mutant, is_sterility, "above z_resident, for sterility")
+    queen = _control(model, p, r, queen_dominance)
     endings = {
         Regime.FIXATION: Verdict.STERILITY,
         Regime.LOSS: Verdict.NO_STERILITY,
         Regime.COEXISTENCE: Verdict.STERILITY_MIXED,
         Regime.BISTABLE: Verdict.STERILITY_BISTABLE,
     }
-    return _two_acts(queen, model, endings)
+    return _two_acts(queen, model, endings, order)
+
+
+def _control(workers: WorkerModel, p: Number, r: Number, dominance: Any) -> QueenControl:
+    """The control that takes a colony from (p, r) to the workers' resident state."""
+    z = workers.z_resident
+    p_mut = jnp.minimum(workers.p_z(z), 1.0)
+    return QueenControl(n=1, p=p, r=r, p_mut=p_mut, r_mut=workers.r_z(z), dominance=dominance)
 
 
 def _require(model: Model, kind: type[Model]) -> None:
@@ -105,13 +115,15 @@ def _require(model: Model, kind: type[Model]) -> None:
         raise InputError(f"this verdict takes a {kind.__name__} model, not {type(model).__name__}")
 
 
-def _two_acts(queen: Model, workers: Model, endings: dict[Regime, Verdict]) -> Story:
+def _two_acts(queen: Model, workers: Model, endings: dict[Regime, Verdict], order: Rule) -> Story:
+    enforce([order])
     first, second, mixed = classify(queen), classify(workers), equilibria(workers)
     control_fixes = first.regime == Regime.FIXATION.value
     # Both pure states can favour an allele that still stops at a hidden mixed state.
     would_fix = control_fixes & (second.regime == Regime.FIXATION.value)
     reply = jnp.where(would_fix & (mixed.count > 0), Regime.COEXISTENCE.value, second.regime)
     status = first_status(
+        (~all_hold([order]), Status.INVALID_INPUT),
         (second.status != Status.OK.value, second.status),
         (first.status != Status.OK.value, first.status),
         (would_fix & (mixed.status != Status.OK.value), mixed.status),
