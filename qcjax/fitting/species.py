@@ -155,8 +155,7 @@ class Species(Data):
         return np.ones(len(self.n))
 
     def terms(self) -> int:
-        # A cell costs a species far less than a term of the other likelihoods does.
-        return len(self.n) * max(self.cells // 16, 1)
+        return len(self.n) + len(self.distinct_n) * self.cells
 
     def levels(self, model: Any, nuisance: NuisanceValues, n: Number) -> Levels:
         """Where species with these mating numbers may be."""

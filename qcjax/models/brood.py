@@ -60,7 +60,7 @@ def behaviour(
     # accounts for all the workers' sons to within rounding.
     limit = model._sons_per_layer(layers)
     if limit is not None:
-        agrees = abs(left - limit * layers) <= 4 * rounding_unit() * (1 + abs(limit))
+        agrees = abs(left - limit * layers) <= 16 * rounding_unit() * (1 + abs(limit))
         holds = jnp.isfinite(limit) & (~divides | (agrees & (layers < FEW_LAYERS)))
         limit = jnp.where(holds, limit, 0.0)
         divides, left = divides & ~holds, left - limit * layers
