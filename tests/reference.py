@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 
 import qcjax as qc
-from qcjax.curves import Linear, Points, Power
+from qcjax.curves import Bernstein, Linear, Points, Power
 
 CASES = json.loads(Path(__file__).with_name("reference_cases.json").read_text())
 MODELS = {
@@ -25,7 +25,9 @@ MODELS = {
 def model_of(case):
     settings = dict(case["case"])
     for name in {"p_z", "r_z"} & settings.keys():
-        settings[name] = (Points if "z" in settings[name] else Power)(**settings[name])
+        keys = settings[name]
+        kind = Points if "z" in keys else Bernstein if "coefficients" in keys else Power
+        settings[name] = kind(**keys)
     return MODELS[settings.pop("model")](**settings)
 
 
