@@ -9,6 +9,7 @@ import xarray as xr
 import qcjax as qc
 from qcjax import theory
 from qcjax.config.examples import FOLDER, example_names, example_text
+from qcjax.config.keys import within
 
 
 def write_example(name, old="", new=""):
@@ -35,7 +36,10 @@ def test_importing_turns_on_float64_and_starts_no_back_end(imports):
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "float64"
 
 
-@pytest.mark.parametrize("name", example_names())
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(k, marks=[pytest.mark.slow] * (k == "small_effects")) for k in example_names()],
+)
 def test_every_example_runs_as_its_comment_says(command, name):
     text = command("example", name)[1]
     Path(f"{name}.toml").write_text(text)
@@ -160,6 +164,29 @@ def test_a_mistake_gets_one_message_and_writes_nothing(command, verb, name, old,
     assert message in output
     assert len(output.splitlines()) == 1
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "is_hinted"),
+    [
+        (r'file = "C:\Users\ants.csv"', True),
+        (r'file = "C:\data\ants.csv"', True),
+        ('file = "ants.csv', False),
+        ("hex = {a = 1}\nhex.b = 2", False),
+    ],
+)
+def test_only_a_backslash_at_fault_gets_the_hint_about_windows_paths(command, line, is_hinted):
+    Path("config.toml").write_text(f"[sweep.table]\n{line}\n")
+    output = command("sweep", "config.toml")[1]
+    assert "not valid TOML" in output
+    assert ("single quotes" in output) == is_hinted
+
+
+def test_an_error_names_its_key_once_whatever_its_first_word():
+    with pytest.raises(qc.InputError, match=r"^fit\.0: fitness"), within("fit"), within("fit.0"):
+        raise qc.InputError("fitness is 0")
+    with pytest.raises(qc.InputError, match=r"^fit: fitness is 0$"), within("fit"):
+        raise qc.InputError("fitness is 0")
 
 
 def test_missing_files_and_unwritable_folders(command):

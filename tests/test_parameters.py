@@ -10,6 +10,7 @@ from reference import WORKER
 
 import qcjax as qc
 from qcjax import theory
+from qcjax.core.parameters import meanings
 from qcjax.curves import Bernstein, Curve, Linear, Points
 from qcjax.fitting.space import build_space
 
@@ -91,6 +92,20 @@ def test_axes_are_labelled_by_declaration():
     ax = qc.plots.regime_map(swept)
     labels = {ax.get_xlabel(), ax.get_ylabel()}
     assert labels == {"gain from sterility, r_z.gain", "efficiency, r_z.floor"}
+
+
+def test_a_declared_label_wins_over_the_papers_words_but_a_role_does_not():
+    class Effort(Curve):
+        start: float = qc.parameter("height", label="work of a laying worker")
+        end: float = qc.parameter("height")
+
+        def __call__(self, z):
+            return self.start + (self.end - self.start) * z
+
+    said = meanings(WORKER.replace({"r_z": Effort(1, 2)}))
+    labels = [qc.plots.style.label(name, said[name]) for name in ("r_z.start", "r_z.end")]
+    assert labels == ["work of a laying worker, $r_0$", "efficiency, $r_1$"]
+    assert qc.plots.style.label("start", "day of onset") == "day of onset, start"
 
 
 def test_a_number_or_a_function_is_a_curve():

@@ -110,9 +110,9 @@ def _dots(ax: Axes, panel: xr.DataArray, joined: bool) -> None:
         str(panel.dims[0])
     ]
     x, values, words = panel[settings[0]].to_numpy(), panel.to_numpy(), code_names(panel.attrs)
-    set_axis(ax, "x", settings[0], x.astype(float))
+    set_axis(ax, "x", settings[0], x.astype(float), panel[settings[0]].attrs.get("meaning", ""))
     y = panel[settings[1]].to_numpy() if len(settings) > 1 else values
-    ax.set_ylabel(style.label(settings[1] if len(settings) > 1 else panel.name))
+    ax.set_ylabel(_label(panel[settings[1]] if len(settings) > 1 else panel))
     dots: Any = {"s": 30 if len(x) < 500 else 4, "linewidths": 0}
     if words:
         colours, patches = paint(values, words)
@@ -146,7 +146,7 @@ def _summary(result: xr.Dataset, along: list[str]) -> Figure:
     if not names[0].endswith("_share"):
         ax.plot(x, data, color=style.BLUE, marker="o" * (len(x) < 30))
         ax.set(
-            xlabel=style.label(dim),
+            xlabel=_label(data[dim]),
             ylabel=f"mean of {style.symbol(names[0].removesuffix('_mean'))}",
         )
         return figure
@@ -165,9 +165,13 @@ def _summary(result: xr.Dataset, along: list[str]) -> Figure:
         handles = [
             ax.bar(ticks, s, bottom=b, color=c, edgecolor="0.3", label=k) for s, b, c, k in layers
         ]
-    ax.set(xlabel=style.label(dim), ylabel="share of points", ylim=(0, 1))
+    ax.set(xlabel=_label(data[dim]), ylabel="share of points", ylim=(0, 1))
     ax.legend(handles=handles[::-1], loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     return figure
+
+
+def _label(values: xr.DataArray) -> str:
+    return style.label(values.name, values.attrs.get("meaning"))
 
 
 def _swept(config: dict[str, Any]) -> list[str]:

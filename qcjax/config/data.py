@@ -9,7 +9,7 @@ import numpy as np
 from qcjax.config import examples
 from qcjax.config.keys import within
 from qcjax.config.schema import Column, Criterion, DataFile, Source, Table, dotted, parse
-from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.errors import ConfigError, InputError, unknown_name
 from qcjax.tables.cells import name_key
 from qcjax.tables.columns import read_columns
 from qcjax.tables.counts import WHOLES, shares_to_counts
@@ -52,7 +52,7 @@ def read_data(
 ) -> Readout:
     """Each quantity, from the columns mapped to it or else from a column of its own name."""
     if (source.group_by or source.join) and "workers" not in quantities:
-        raise InputError(
+        raise ConfigError(
             f"{where}: {'join' if source.join else 'group_by'} is for colony data only"
         )
     wheres = [where, *(f"{where}.join.{i}" for i in range(len(source.join)))]
@@ -63,9 +63,9 @@ def read_data(
     pairs = [other.by or {name: name for name in source.group_by} for other in source.join]
     for by, at in zip(pairs, wheres[1:], strict=True):
         if not by:
-            raise InputError(f"{at}.by is missing: name the column that both tables have")
+            raise ConfigError(f"{at}.by is missing: name the column that both tables have")
         if source.group_by and not by.keys() <= {*source.group_by}:
-            raise InputError(f"{at}.by must be among group_by: {', '.join(source.group_by)}")
+            raise ConfigError(f"{at}.by must be among group_by: {', '.join(source.group_by)}")
 
     path = data or locate(source.file, folder)
     keys = source.group_by or list(dict.fromkeys(name for by in pairs for name in by))
@@ -99,7 +99,7 @@ class _Table:
         self.mapped: dict[str, Column] = {}
         for name, entry in dotted(source.columns, tuple(Column.model_fields)).items():
             if name not in quantities:
-                raise InputError(f"{where}.columns: {unknown_name('key', name, quantities)}")
+                raise ConfigError(f"{where}.columns: {unknown_name('key', name, quantities)}")
             entry = entry if isinstance(entry, Mapping) else {"column": entry}
             self.mapped[name] = _column(name, entry, f"{where}.columns.{name}")
         self.selection = Selection(
@@ -172,6 +172,6 @@ def _conditions(table: Table, where: str) -> dict[str, Condition]:
         entry = entry if isinstance(entry, Mapping) else {"one_of": entry}
         condition = _condition(parse(Criterion, entry, f"{where}.{name}"))
         if condition is None:
-            raise InputError(f"{where}.{name} needs a list of values, at_least or below")
+            raise ConfigError(f"{where}.{name} needs a list of values, at_least or below")
         conditions[name] = condition
     return conditions

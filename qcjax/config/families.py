@@ -7,7 +7,7 @@ from qcjax.config.keys import within
 from qcjax.config.objects import build_curve
 from qcjax.config.schema import Table, dotted
 from qcjax.core.describe import kind_of
-from qcjax.core.errors import InputError
+from qcjax.core.errors import ConfigError
 from qcjax.fitting.response import curves_of
 from qcjax.models.base import Model
 
@@ -31,7 +31,7 @@ def families(model: Model, section: schema.Fit) -> list[Family]:
     for i, entry in enumerate(section.compare):
         family = _variant(found[0], entry, f"fit.compare.{i}")
         if family.name in [other.name for other in found]:
-            raise InputError(f"{family.where}: two families are called {family.name!r}: set name")
+            raise ConfigError(f"{family.where}: two families are called {family.name!r}: set name")
         found.append(family)
     return found
 
@@ -43,7 +43,7 @@ def _variant(base: Family, entry: schema.Family, where: str) -> Family:
         for name, table in entry.given("p_z", "r_z").items()
     }
     if not curves.keys() <= curves_of(base.model).keys():
-        raise InputError(f"{where}: {kind_of(type(base.model))} has no curves to compare")
+        raise ConfigError(f"{where}: {kind_of(type(base.model))} has no curves to compare")
     with within(where):
         model = base.model.replace(curves)
     free = entry.free or [k for k in base.free if k.split(".")[0] not in curves] + [*curves]

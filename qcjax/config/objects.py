@@ -11,7 +11,7 @@ from qcjax import curves
 from qcjax.config.keys import choose, within
 from qcjax.config.schema import Range, Table, load, parse
 from qcjax.core.describe import kind_of
-from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.errors import ConfigError, InputError, unknown_name
 from qcjax.models.alleles import QueenControl, WorkerPolicing, WorkerResistance, WorkerSterility
 from qcjax.models.base import Model
 
@@ -34,15 +34,15 @@ def argument_names(cls: Any) -> list[str]:
 def construct(cls: Any, arguments: Table, where: str, **hidden: Any) -> Any:
     for key in arguments:
         if key not in argument_names(cls):
-            raise InputError(f"{where}: {unknown_name('key', key, argument_names(cls))}")
+            raise ConfigError(f"{where}: {unknown_name('key', key, argument_names(cls))}")
     for name, parameter in inspect.signature(cls).parameters.items():
         if parameter.default is parameter.empty and name not in arguments:
-            raise InputError(f"{where}.{name} is missing")
+            raise ConfigError(f"{where}.{name} is missing")
     for name, value in arguments.items():
         if isinstance(inspect.signature(cls).parameters[name].default, bool) and not isinstance(
             value, bool
         ):
-            raise InputError(f"{where}.{name} is {value!r}, but must be true or false")
+            raise ConfigError(f"{where}.{name} is {value!r}, but must be true or false")
     with within(where):
         return cls(**arguments, **hidden)
 

@@ -12,7 +12,7 @@ from qcjax import designs
 from qcjax.config.data import read_points
 from qcjax.config.objects import build_model, by_kind, choose, construct, values_of, within
 from qcjax.config.schema import Config, Scenario, Sweep, Table, dotted
-from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.errors import ConfigError, InputError, unknown_name
 from qcjax.core.parameters import name_at
 from qcjax.models.base import Model
 
@@ -89,14 +89,14 @@ def sweep_arguments(
     section: Sweep, model: Model, folder: Path, data: Path | None, report: Callable[[str], None]
 ) -> Table:
     if section.function not in FUNCTIONS:
-        raise InputError(f"sweep: {unknown_name('function', section.function, FUNCTIONS)}")
+        raise ConfigError(f"sweep: {unknown_name('function', section.function, FUNCTIONS)}")
     if data is not None and section.table is None:
         raise InputError("--data replaces the file of [sweep.table], but the config has none")
     function = getattr(qc, section.function)
     known = list(inspect.signature(function).parameters)[1:]
     for key in section.options:
         if key not in known:
-            raise InputError(
+            raise ConfigError(
                 f"sweep.options: {unknown_name('key', key, known or ['(there are none)'])}"
             )
 
@@ -126,7 +126,7 @@ def sweep_arguments(
     if "times" in options:
         options["times"] = values_of(options["times"], "sweep.options.times")
     if isinstance(options.get("z"), list | dict):
-        raise InputError("sweep.options.z must be one number: put several under [sweep.axes]")
+        raise ConfigError("sweep.options.z must be one number: put several under [sweep.axes]")
     settings = section.given("keep", "summarise", "precision", "chunk_size", "fast_kernels")
     return {"function": function, "model": model, "design": design or default} | settings | options
 

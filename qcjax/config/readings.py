@@ -11,7 +11,7 @@ import pandas as pd
 from qcjax.config.data import locate, read_data
 from qcjax.config.keys import choose, within
 from qcjax.config.schema import DataFile, Table, parse
-from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.errors import ConfigError, InputError, unknown_name
 from qcjax.fitting import records
 from qcjax.tables.counts import settle_shares
 from qcjax.tables.requests import Readout, first_few, left_out_lines
@@ -119,14 +119,18 @@ def _read(
     known = [*DATA[kind].quantities, *DATA[kind].options, *DataFile.model_fields]
     for key, value in arguments.items():
         if key not in known:
-            raise InputError(f"{where}: {unknown_name('key', key, known)}")
+            raise ConfigError(f"{where}: {unknown_name('key', key, known)}")
         if key in ("per_worker", "exact_z", "evolved") and not isinstance(value, bool):
-            raise InputError(f"{where}.{key} is {value!r}, but must be true or false")
+            raise ConfigError(f"{where}.{key} is {value!r}, but must be true or false")
 
     readout, places = Readout({}, []), None
     if about_file := {k: arguments.pop(k) for k in DataFile.model_fields if k in arguments}:
+        source = parse(DataFile, about_file, where)
         quantities = [name for name in DATA[kind].quantities if name not in arguments]
-        readout = read_data(parse(DataFile, about_file, where), folder, data, quantities, where)
+        if not arguments.get("evolved") and "laying_share" not in source.columns:
+            # A column that merely has this name is of no use at pure states.
+            quantities = [name for name in quantities if name != "laying_share"]
+        readout = read_data(source, folder, data, quantities, where)
         if kind == "colonies":
             with within(where):
                 readout = settle_shares(readout, arguments)

@@ -11,7 +11,7 @@ import numpy as np
 import pydantic
 from pydantic import BeforeValidator, Field, PlainValidator
 
-from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.errors import ConfigError, InputError, unknown_name
 from qcjax.tables.text import decode, read_bytes
 
 MOST_BYTES = 10_000_000
@@ -213,18 +213,16 @@ class Config(Section):
 
 
 def load(path: Path) -> Config:
+    text = decode(read_bytes(path, MOST_BYTES), path).replace("\xa0", " ")
     try:
-        table = tomllib.loads(decode(read_bytes(path, MOST_BYTES), path).replace("\xa0", " "))
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        hint = (
-            ". Write a Windows path in single quotes"
-            if "\\" in str(error) or "hex" in str(error)
-            else ""
-        )
+        backslashes_at_fault = _is_toml(text.replace("\\", "/"))
+        hint = ". Write a Windows path in single quotes" if backslashes_at_fault else ""
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
     for key, value in _leaves(table, ""):
         if isinstance(value, float) and math.isnan(value):
-            raise InputError(f"{key} is nan, but must be a number")
+            raise ConfigError(f"{key} is nan, but must be a number")
     return parse(Config, table, "")
 
 
@@ -235,9 +233,9 @@ def parse(schema: type[Schema], table: Any, where: str) -> Schema:
         error = failure.errors()[0]
     key = ".".join(str(part) for part in (where, *error["loc"]) if part != "")
     if error["type"] == "missing":
-        raise InputError(f"{key} is missing")
+        raise ConfigError(f"{key} is missing")
     if error["type"] == "value_error":
-        raise InputError(f"{key or 'the config'}: {error['ctx']['error']}")
+        raise ConfigError(f"{key or 'the config'}: {error['ctx']['error']}")
     expected = (
         "should be a table"
         if error["type"] == "model_type"
@@ -246,7 +244,7 @@ def parse(schema: type[Schema], table: Any, where: str) -> Schema:
         .removeprefix("Value ")
         .replace(" after validation", "")
     )
-    raise InputError(f"{key} is {error['input']!r}, but {expected.replace('dictionary', 'table')}")
+    raise ConfigError(f"{key} is {error['input']!r}, but {expected.replace('dictionary', 'table')}")
 
 
 def dotted(table: Mapping[str, Any], leaf_keys: tuple[str, ...] = (), prefix: str = "") -> Table:
@@ -258,6 +256,14 @@ def dotted(table: Mapping[str, Any], leaf_keys: tuple[str, ...] = (), prefix: st
         else:
             flat[prefix + key] = value
     return flat
+
+
+def _is_toml(text: str) -> bool:
+    try:
+        tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return False
+    return True
 
 
 def _leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:

@@ -1,4 +1,4 @@
-"""The one exception that a user's mistake raises."""
+"""The exception that a user's mistake raises."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +6,10 @@ from collections.abc import Iterable
 
 class InputError(ValueError):
     """A value, name or file is not what qcjax needs. The message names it and says why."""
+
+
+class ConfigError(InputError):
+    """One whose message already begins with the config's key."""
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

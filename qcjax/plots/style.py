@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from qcjax.core.parameters import RANGES
 from qcjax.models.alleles import WorkerModel
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -38,7 +39,7 @@ _LABELS = {
     "p_z.end": ("queen's share of males", "$p_1$"),
     "r_z.start": ("efficiency", "$r_0$"),
     "r_z.end": ("efficiency", "$r_1$"),
-    "p_z.K": ("workers' eggs per queen's egg", "$K$"),
+    "p_z.K": ("", "$K$"),
     "z": ("level of the trait", "$z$"),
     "z_resident": ("resident's level", "$z_A$"),
     "z_mutant": ("mutant's level", "$z_a$"),
@@ -69,9 +70,14 @@ def symbol(name: Any) -> str:
 
 
 def label(name: Any, meaning: str | None = None) -> str:
-    """What a name means, and its symbol. `meaning` serves a name that is not the paper's."""
-    meaning = _LABELS[name][0] if name in _LABELS else as_text(meaning or "")
-    return f"{meaning}, {symbol(name)}" if meaning else symbol(name)
+    """What a name means, and its symbol.
+
+    `meaning` is a parameter's declared label, which wins over the paper's words, or else its role.
+    """
+    said, sign = _LABELS.get(name, (as_text(meaning or ""), as_text(name)))
+    if meaning and meaning not in RANGES:
+        said, sign = as_text(meaning), sign if sign.startswith("$") else as_text(name)
+    return f"{said}, {sign}" if said else sign
 
 
 def as_text(text: Any) -> str:
