@@ -69,3 +69,14 @@ def test_resistance_cannot_follow_partial_control():
         qc.scenario(
             [qc.Stage(QUEEN.replace({"p_mut": 0.9, "r_mut": 2}), 500), qc.Stage(RESISTANCE, 1)]
         )
+
+
+def test_alleles_of_small_effect_follow_one_another_along_the_same_curves():
+    def stage(resident, mutant):
+        levels = {"n": 1, "dominance": 0.5, "z_resident": resident, "z_mutant": mutant}
+        return qc.Stage(WORKER.replace(levels), 5000)
+
+    chain = qc.scenario([stage(0, 0.3), stage(0.3, 0.6)])
+    assert chain.mean_p[-1] == pytest.approx(0.2 + 0.8 * 0.6, abs=1e-6)
+    with pytest.raises(qc.InputError, match=r"at z = 0\.5, has p = 0\.6 .* leaves p = 0\.44"):
+        qc.scenario([stage(0, 0.3), stage(0.5, 0.6)])

@@ -158,11 +158,10 @@ def _with_resident(model: Model, previous: Model, p: float, r: float) -> Model:
 
     resident = colony(model, 0.0, 0.0)
     # An allele that has not quite fixed may still hand over the state that it was heading for.
-    handed_over = [[p, r]] + [[fixed.p, fixed.r]] * (0 < z < 1)
+    handed_over = [[p, r], [fixed.p, fixed.r]] if 0 < z < 1 else [[p, r]]
     if not any(np.allclose([resident.p, resident.r], x, rtol=1e-3, atol=1e-3) for x in handed_over):
-        whose = (
-            f"{type(model).__name__}, at z = {z:g}," if z else f"your own {type(model).__name__}"
-        )
+        kind = type(model).__name__
+        whose = f"{kind}, at z = {z:g}," if isinstance(model, WorkerModel) else f"your own {kind}"
         raise InputError(
             f"the resident of {whose} has p = {resident.p:g} and r = {resident.r:g}, "
             f"but the stage before leaves p = {p:g} and r = {r:g}: make them agree"
