@@ -38,16 +38,7 @@ def closed_form(model, z):
     return theory.selection_gradient(model.n, model.p_z, model.r_z, z, policing=policing)
 
 
-def by_kind(cases):
-    """Each further kind of model compiles for some seconds more."""
-    is_quick = [case["case"]["model"] == "worker_sterility" for case in cases]
-    return [
-        pytest.param(case, id=str(i), marks=() if quick else pytest.mark.slow)
-        for i, (case, quick) in enumerate(zip(cases, is_quick, strict=True))
-    ]
-
-
-@pytest.mark.parametrize("case", by_kind(CASES))
+@pytest.mark.parametrize("case", CASES)
 def test_reference_values(case):
     model, path, slopes = model_of(case), case["trajectory"], case["selection_gradient"]
     assert qc.Regime(int(qc.classify(model).regime)).name.lower() == case["regime"]
@@ -64,9 +55,7 @@ def test_reference_values(case):
         close(values, [strategy[name] for strategy in listed], 1e-8)
 
 
-@pytest.mark.parametrize(
-    "kind", [qc.WorkerSterility, pytest.param(qc.WorkerPolicing, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("kind", [qc.WorkerSterility, qc.WorkerPolicing])
 def test_the_gradient_is_the_closed_form_for_random_curves_and_mates(kind):
     uniform = np.random.default_rng(0).uniform
     for n in [1, 2, 10, *uniform(1, 10, 20)]:
@@ -237,3 +226,28 @@ def test_a_curve_that_leaves_zero_vertically_has_a_finite_gradient_and_a_level()
     level = brentq(lambda z: closed_form(model, z), 1e-12, 1, xtol=1e-20)
     assert level < 1e-5
     assert qc.evolve(model).z == pytest.approx(level, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_pictures_put_each_level_where_the_closed_form_does():
+    ax = qc.plots.evolved_level(COLONY, "n", (1, 10))
+    inside = [line for line in ax.lines if 0 < np.nanmax(line.get_ydata()) < 1]
+    assert sorted(line.get_linestyle() for line in inside) == ["-", "--"]
+    for line in inside:
+        n, z = line.get_data()
+        below, at = (
+            theory.selection_gradient(n, COLONY.p_z, COLONY.r_z, z * shrunk) for shrunk in (0.99, 1)
+        )
+        close(at, 0, 1e-10)
+        assert ((below > 0) == (line.get_linestyle() == "-")).all()
+
+    signs = qc.plots.pairwise_invasibility(COLONY).images[0].get_array()  # [mutant, resident]
+    assert [signs[410, 400], signs[390, 400], signs[730, 720], signs[710, 720]] == [1, -1, -1, 1]
+
+
+@pytest.mark.slow
+def test_monogamy_favours_small_steps_where_it_bars_a_recessive_allele():
+    """The example that the manual quotes."""
+    models = [WORKER.replace({"n": n, "r_z": Power(1, 1.165, 0.3)}) for n in (1, 2)]
+    assert [bool(qc.classify(model).invasion > 0) for model in models] == [False, True]
+    close([qc.evolve(model).z for model in models], [0.091, 0.054], 5e-4)

@@ -137,7 +137,7 @@ def _result(problem: Problem, best: Minima, intervals: Profile | None, accurate:
     if not settled and not unmet:
         notes.append("the search did not converge, so the estimates may not be the best")
     if not accurate:
-        notes.append("the integral over each colony's z did not converge, so nor did the estimates")
+        notes.append("the integral over z did not converge, so nor did the estimates")
     notes += [part.complaint() for part in residuals if not goodness[part.quantity] >= POOR]
     ends = np.full((2, len(space.names)), np.nan)
     if intervals is not None:
