@@ -18,7 +18,14 @@ from qcjax.sweeps.variables import code_names
 
 MOST_PANELS = 6
 MOST_DOTS = 20_000
-MAIN_VARIABLES = ("allele_frequency", "value", "mean_p", "invasion")
+STARTING_LEVEL = "starting level"
+MAIN_VARIABLES = ("allele_frequency", "value", "z", "mean_p", "invasion")
+# For each verb of small steps: its main variable, and what a picture calls it.
+SMALL_STEPS = {
+    "selection_gradient": ("value", "selection gradient"),
+    "singular_strategies": ("z", "lowest singular strategy"),
+    "evolve": ("z", "evolved level"),
+}
 
 
 def draw(result: xr.Dataset, model: qc.Model) -> Figure:
@@ -27,18 +34,31 @@ def draw(result: xr.Dataset, model: qc.Model) -> Figure:
         figure = _summary(result, config["summarise"])
     else:
         figure = _points(result, model, config)
-    figure.suptitle(model_title(model, varying=_swept(config)))
+    ignored = ["dominance", "z_resident", "z_mutant"] * (config["function"] in SMALL_STEPS)
+    title = model_title(model, varying=[*_swept(config), *ignored])
+    if config["function"] == "evolve" and not {"start", "z_resident"} & {*_swept(config)}:
+        start = config["options"]["start"]
+        title += f", from $z$ = {model.parameters['z_resident'] if start is None else start:g}"
+    figure.suptitle(title)
     return figure
 
 
 def _points(result: xr.Dataset, model: qc.Model, config: dict[str, Any]) -> Figure:
     """The main variable over the two longest axes, with a panel for each value of the others."""
-    numbers = [name for name in (*MAIN_VARIABLES, *result.data_vars) if name in result]
+    numbers = [name for name in (*MAIN_VARIABLES, *result.data_vars) if name in result.data_vars]
     data = result[[*coded_variables(result), *numbers][0]]
-    if data.name == "value":
+    main, words = SMALL_STEPS.get(config["function"], (None, None))
+    if data.name == main:
+        data = data.rename(words)
+    elif data.name == "value":
         options = config["options"]
         searched = options.get("parameter", "start")
         data = data.rename(f"{options.get('criterion', 'outcome')} threshold of {searched}")
+    if config["function"] == "evolve" and "start" in data.coords:
+        data = data.rename(start=STARTING_LEVEL)
+        config = config | {
+            "design": [STARTING_LEVEL if d == "start" else d for d in config["design"]]
+        }
     design = [dim for dim in config["design"] if data.sizes[dim] > 1] or [*config["design"]][:1]
     listed = [dim for dim in design if dim not in data.indexes]
     timed = data.sizes.get("time", 1) > 1 and len(design) == 1 and not listed
@@ -72,7 +92,8 @@ def _map(ax: Axes, panel: xr.DataArray) -> None:
     if code_names(panel.attrs):
         plots.regime_map(panel.to_dataset(), str(panel.name), ax)
     else:
-        scale: Any = {"vmin": 0, "vmax": 1} if panel.name in ("allele_frequency", "mean_p") else {}
+        is_share = panel.name in ("allele_frequency", "mean_p", "evolved level")
+        scale: Any = {"vmin": 0, "vmax": 1} if is_share else {}
         plots.value_map(panel.to_dataset(), str(panel.name), ax, **scale)
 
 
@@ -89,9 +110,9 @@ def _dots(ax: Axes, panel: xr.DataArray, joined: bool) -> None:
         str(panel.dims[0])
     ]
     x, values, words = panel[settings[0]].to_numpy(), panel.to_numpy(), code_names(panel.attrs)
-    set_axis(ax, "x", settings[0], x.astype(float))
+    set_axis(ax, "x", settings[0], x.astype(float), panel[settings[0]].attrs.get("meaning", ""))
     y = panel[settings[1]].to_numpy() if len(settings) > 1 else values
-    ax.set_ylabel(style.label(settings[1] if len(settings) > 1 else panel.name))
+    ax.set_ylabel(_label(panel[settings[1]] if len(settings) > 1 else panel))
     dots: Any = {"s": 30 if len(x) < 500 else 4, "linewidths": 0}
     if words:
         colours, patches = paint(values, words)
@@ -125,7 +146,7 @@ def _summary(result: xr.Dataset, along: list[str]) -> Figure:
     if not names[0].endswith("_share"):
         ax.plot(x, data, color=style.BLUE, marker="o" * (len(x) < 30))
         ax.set(
-            xlabel=style.label(dim),
+            xlabel=_label(data[dim]),
             ylabel=f"mean of {style.symbol(names[0].removesuffix('_mean'))}",
         )
         return figure
@@ -144,9 +165,13 @@ def _summary(result: xr.Dataset, along: list[str]) -> Figure:
         handles = [
             ax.bar(ticks, s, bottom=b, color=c, edgecolor="0.3", label=k) for s, b, c, k in layers
         ]
-    ax.set(xlabel=style.label(dim), ylabel="share of points", ylim=(0, 1))
+    ax.set(xlabel=_label(data[dim]), ylabel="share of points", ylim=(0, 1))
     ax.legend(handles=handles[::-1], loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     return figure
+
+
+def _label(values: xr.DataArray) -> str:
+    return style.label(values.name, values.attrs.get("meaning"))
 
 
 def _swept(config: dict[str, Any]) -> list[str]:

@@ -12,7 +12,7 @@ from qcjax import designs
 from qcjax.config.data import read_points
 from qcjax.config.objects import build_model, by_kind, choose, construct, values_of, within
 from qcjax.config.schema import Config, Scenario, Sweep, Table, dotted
-from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.errors import ConfigError, InputError, unknown_name
 from qcjax.core.parameters import name_at
 from qcjax.models.base import Model
 
@@ -25,6 +25,9 @@ FUNCTIONS = (
     "critical_start",
     "resistance_verdict",
     "sterility_verdict",
+    "selection_gradient",
+    "singular_strategies",
+    "evolve",
 )
 DISTRIBUTIONS = by_kind(
     designs.Uniform, designs.LogUniform, designs.Normal, designs.CorrelatedNormal
@@ -44,7 +47,9 @@ class KeyParameters(NamedTuple):
 
 def key_parameters(model: Model) -> KeyParameters:
     wanted = ("share", 0), ("efficiency", 0), ("efficiency", 1)
-    return KeyParameters(*(str(name_at(model, role, end)) for role, end in wanted))
+    share, baseline, efficiency = (name_at(model, role, end) for role, end in wanted)
+    # Of the curves that a config can name, only Competition has no parameter for its start.
+    return KeyParameters(share or "p_z.K", str(baseline), str(efficiency))
 
 
 def default_box(model: Model) -> dict[str, tuple[float, float]]:
@@ -52,8 +57,9 @@ def default_box(model: Model) -> dict[str, tuple[float, float]]:
     names = key_parameters(model)
     baseline, own = model.parameters[names.baseline], model.parameters[names.efficiency]
     low, high = (0.6, 1.1) if model._acts_in_queen else (0.8, 2.0)
+    most = max(10.0, 2 * model.parameters[names.share]) if names.share == "p_z.K" else 1.0
     return {
-        names.share: (0.0, 1.0),
+        names.share: (0.0, most),
         names.efficiency: (min(low * baseline, 0.9 * own), max(high * baseline, 1.1 * own)),
     }
 
@@ -83,14 +89,14 @@ def sweep_arguments(
     section: Sweep, model: Model, folder: Path, data: Path | None, report: Callable[[str], None]
 ) -> Table:
     if section.function not in FUNCTIONS:
-        raise InputError(f"sweep: {unknown_name('function', section.function, FUNCTIONS)}")
+        raise ConfigError(f"sweep: {unknown_name('function', section.function, FUNCTIONS)}")
     if data is not None and section.table is None:
         raise InputError("--data replaces the file of [sweep.table], but the config has none")
     function = getattr(qc, section.function)
     known = list(inspect.signature(function).parameters)[1:]
     for key in section.options:
         if key not in known:
-            raise InputError(
+            raise ConfigError(
                 f"sweep.options: {unknown_name('key', key, known or ['(there are none)'])}"
             )
 
@@ -101,7 +107,7 @@ def sweep_arguments(
             {name: values_of(entry, f"sweep.axes.{name}") for name, entry in axes.items()}
         )
     if section.table is not None:
-        names = [*model.parameters, *({"start"} & {*known} - {*section.options})]
+        names = [*model.parameters, *({"start", "z"} & {*known} - {*section.options})]
         readout = read_points(section.table, folder, data, names)
         for note in readout.notes:
             report(note)
@@ -119,6 +125,8 @@ def sweep_arguments(
     options = dict(section.options)
     if "times" in options:
         options["times"] = values_of(options["times"], "sweep.options.times")
+    if isinstance(options.get("z"), list | dict):
+        raise ConfigError("sweep.options.z must be one number: put several under [sweep.axes]")
     settings = section.given("keep", "summarise", "precision", "chunk_size", "fast_kernels")
     return {"function": function, "model": model, "design": design or default} | settings | options
 

@@ -6,6 +6,9 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from qcjax.core.parameters import RANGES
+from qcjax.models.alleles import WorkerModel
+
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 ORANGE, SKY, GREEN, YELLOW = "#E69F00", "#56B4E9", "#009E73", "#F0E442"
 BLUE, VERMILION, PURPLE, GREY = "#0072B2", "#D55E00", "#CC79A7", "#999999"
@@ -36,6 +39,10 @@ _LABELS = {
     "p_z.end": ("queen's share of males", "$p_1$"),
     "r_z.start": ("efficiency", "$r_0$"),
     "r_z.end": ("efficiency", "$r_1$"),
+    "p_z.K": ("", "$K$"),
+    "z": ("level of the trait", "$z$"),
+    "z_resident": ("resident's level", "$z_A$"),
+    "z_mutant": ("mutant's level", "$z_a$"),
     "p_z.exponent": ("", "exponent of $p_z$"),
     "r_z.exponent": ("", "exponent of $r_z$"),
     "mean_p": ("queen's share of males", r"$\bar{p}$"),
@@ -63,9 +70,14 @@ def symbol(name: Any) -> str:
 
 
 def label(name: Any, meaning: str | None = None) -> str:
-    """What a name means, and its symbol. `meaning` serves a name that is not the paper's."""
-    meaning = _LABELS[name][0] if name in _LABELS else as_text(meaning or "")
-    return f"{meaning}, {symbol(name)}" if meaning else symbol(name)
+    """What a name means, and its symbol.
+
+    `meaning` is a parameter's declared label, which wins over the paper's words, or else its role.
+    """
+    said, sign = _LABELS.get(name, (as_text(meaning or ""), as_text(name)))
+    if meaning and meaning not in RANGES:
+        said, sign = as_text(meaning), sign if sign.startswith("$") else as_text(name)
+    return f"{said}, {sign}" if said else sign
 
 
 def as_text(text: Any) -> str:
@@ -79,6 +91,13 @@ def words(code: str) -> str:
 
 def model_words(model: Any) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(model).__name__).lower()
+
+
+def level_label(model: Any) -> str:
+    """What z counts in this model."""
+    if not isinstance(model, WorkerModel):
+        return "share of workers with the trait, $z$"
+    return f"{'sterile' if model._z_is_sterile else 'policing'} fraction of workers, $z$"
 
 
 def add_to_legend(ax: Axes, handles: Iterable[Any], loc: Any = "best") -> None:
