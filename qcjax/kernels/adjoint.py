@@ -3,25 +3,37 @@
 It is the derivative of the very steps that were taken, as in forward mode.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from qcjax.core.algebra import dot
-from qcjax.core.checks import Number
 from qcjax.core.loops import in_bursts
 from qcjax.dynamics.rosenbrock import COUPLINGS, GAMMA, POSITIONS
 from qcjax.kernels.algebra import combination
 from qcjax.kernels.fusion import fuse_differentiably
+from qcjax.kernels.polynomials import Local
 from qcjax.kernels.schedules import Tuning
-from qcjax.kernels.stepping import Control, Progress, attempt_step, set_off, stages, under_way
+from qcjax.kernels.stepping import (
+    STAGES,
+    Control,
+    Progress,
+    Step,
+    attempt_step,
+    set_off,
+    stages,
+    under_way,
+)
 from qcjax.kernels.system import BroodSystem, State, StepMatrix
 
 # The steps that are remembered at a time. Earlier ones are found by running again from the start.
 TAPE_LENGTH = 128
+MOST_MATES_IN_EVERY_KERNEL = 3
 
 
 class Sensitivity(NamedTuple):
@@ -39,6 +51,14 @@ class _Recording(NamedTuple):
     tape: Float[Array, "step number"]
 
 
+class _Unwinding(NamedTuple):
+    """The derivatives so far, the steps still to be undone, and how many of those are on tape."""
+
+    later: Sensitivity
+    steps: Int[Array, ""]
+    on_tape: Int[Array, ""]
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def pull_back(
     tuning: Tuning,
@@ -50,12 +70,12 @@ def pull_back(
     weights: State,
 ) -> Sensitivity:
     """The derivatives of weights · (the state at time number `last`), by the system and start."""
-    numbers, structure = jax.tree.flatten((first.state, 0.0))
+    numbers, structure = jax.tree.flatten((first.state, Step(0.0, [0.0] * STAGES)))
 
     def record_step(so_far: _Recording) -> _Recording:
         progress, count, tape = so_far
-        h, moved = fuse_differentiably(attempt_step, tuning.limits, (control, progress))
-        row = jnp.stack(jax.tree.leaves((progress.state, h)))
+        taken, moved = fuse_differentiably(attempt_step, tuning.limits, (control, progress))
+        row = jnp.stack(jax.tree.leaves((progress.state, taken)))
         tape = jax.lax.dynamic_update_index_in_dim(tape, row, count % TAPE_LENGTH, 0)
         return _Recording(moved, count + 1, tape)
 
@@ -70,50 +90,67 @@ def pull_back(
         blank = jnp.zeros((TAPE_LENGTH, len(numbers)))
         return jax.lax.fori_loop(0, last + 1, reach, _Recording(first, jnp.zeros((), int), blank))
 
-    def stretch(carry: tuple[Sensitivity, Array]) -> tuple[Sensitivity, Array]:
-        _, count, tape = record(carry[1])
+    def stretch(rest: _Unwinding) -> _Unwinding:
+        _, count, tape = record(rest.steps)
 
-        def step(carry: tuple[Sensitivity, Array]) -> tuple[Sensitivity, Array]:
-            later, index = carry[0], carry[1] - 1
-            state, h = jax.tree.unflatten(structure, list(tape[index % TAPE_LENGTH]))
-            arguments = control.system, state, h, later
-            return fuse_differentiably(step_back, tuning.limits, arguments), index
+        def step(rest: _Unwinding) -> _Unwinding:
+            index = rest.steps - 1
+            state, taken = jax.tree.unflatten(structure, jnp.unstack(tape[index % TAPE_LENGTH]))
+            arguments = control.system, state, taken, rest.later
+            earlier = fuse_differentiably(step_back, tuning.limits, arguments)
+            return _Unwinding(earlier, index, rest.on_tape - 1)
 
-        earliest = jnp.maximum(count - TAPE_LENGTH, 0)
-        return in_bursts(tuning.burst, lambda carry: carry[1] > earliest, step, (carry[0], count))
+        taped = _Unwinding(rest.later, count, jnp.minimum(count, TAPE_LENGTH))
+        return in_bursts(tuning.burst, lambda rest: rest.on_tape > 0, step, taped)
 
     at_end = Sensitivity(jax.tree.map(jnp.zeros_like, control.system), weights)
-    everything = jnp.asarray(jnp.iinfo(jnp.int32).max, int)
-    return jax.lax.while_loop(lambda carry: carry[1] > 0, stretch, (at_end, everything))[0]
+    everything = _Unwinding(at_end, jnp.asarray(np.iinfo(np.int32).max, int), jnp.zeros((), int))
+    # With one number in the condition, XLA would spend seconds trying to count this loop's turns.
+    return jax.lax.while_loop(lambda rest: rest.steps > rest.on_tape, stretch, everything).later
 
 
-def step_back(system: BroodSystem, state: State, h: Number, later: Sensitivity) -> Sensitivity:
+def step_back(system: BroodSystem, state: State, step: Step, later: Sensitivity) -> Sensitivity:
     """From λ after a step to λ before it. With W = 1/γ − h J, and K and Y as in `stages`,
 
         Wᵀ u_i = b_i λ + Σ_{j>i} (POSITIONS_ji v_j + COUPLINGS_ji u_j)       v_i = h f′(Y_i)ᵀ u_i
 
     λ gains Σ v_i, and the derivative of −Σ u_i · W K_i. The system gains likewise.
     """
-    (narrow, first), widen = jax.vjp(BroodSystem.narrowed, system, state)
-    positions, corrections = stages(narrow, first, h)
-    matrix, pull_matrix = jax.vjp(lambda at, y: at.linearise(y, 1 / GAMMA, h)[1], narrow, first)
+    h = step.h
+    (systems, first), widen = jax.vjp(functools.partial(_by_stage, step), system, state)
+    positions, corrections = stages(systems * (STAGES // len(systems)), first, h)
+    matrix, pull_matrix = jax.vjp(lambda at, y: at.linearise(y, 1 / GAMMA, h)[1], systems[0], first)
     solve = jax.linear_transpose(matrix.solver(), first)
-    (result,) = jax.linear_transpose(narrow.widened, first)(later.state)
+    (by_state,) = jax.linear_transpose(systems[0].widened, first)(later.state)
 
-    right_sides = [combination([b], [result]) for b in (*POSITIONS[-1], 1.0)]
-    gained, by_matrix = (None, result), None
-    for i in reversed(range(len(positions))):
-        (u,) = solve(right_sides[i])
-        by_system, v = jax.vjp(lambda at, y: at.change(y, h), narrow, positions[i])[1](u)
+    right_sides = [combination([b], [by_state]) for b in (*POSITIONS[-1], 1.0)]
+    by_systems: list[Any] = [None] * len(systems)
+    solved = list(positions)
+    for i in reversed(range(STAGES)):
+        (u,) = (solved[i],) = solve(right_sides[i])
+        own = i % len(systems)
+        by_system, v = jax.vjp(lambda at, y: at.change(y, h), systems[own], positions[i])[1](u)
         for j in range(i):
             factors = POSITIONS[i - 1][j], COUPLINGS[i - 1][j]
             right_sides[j] = combination([1.0, *factors], [right_sides[j], v, u])
-        gained = _plus(gained[0], by_system), _plus(gained[1], v)
-        K = corrections[i]
-        along = dot(jax.tree.leaves(u), jax.tree.leaves(K))
-        by_matrix = _plus(by_matrix, StepMatrix(-along, [combination([k], [u]) for k in K.brood]))
-    by_system, by_state = widen(_plus(gained, pull_matrix(by_matrix)))
+        by_systems[own], by_state = _plus(by_systems[own], by_system), _plus(by_state, v)
+    by_matrix = StepMatrix(
+        -dot(jax.tree.leaves(solved), jax.tree.leaves(corrections)),
+        [combination(parts, solved) for parts in zip(*(K.brood for K in corrections), strict=True)],
+    )
+    by_systems[0], by_state = _plus((by_systems[0], by_state), pull_matrix(by_matrix))
+    by_system, by_state = widen((by_systems, by_state))
     return Sensitivity(_plus(later.system, by_system), by_state)
+
+
+def _by_stage(step: Step, system: BroodSystem, state: State) -> tuple[list[BroodSystem], State]:
+    """A small table serves all stages. Of a large one, each gets only what it reads."""
+    narrow, first = system.narrowed(state)
+    if narrow.table.mates <= MOST_MATES_IN_EVERY_KERNEL:
+        return [narrow], first
+    # The first stage has the Jacobian too.
+    tables = [Local.of(narrow.table, odds, 1 if i else 2) for i, odds in enumerate(step.odds)]
+    return [dataclasses.replace(narrow, table=table) for table in tables], first
 
 
 def _plus(so_far: Any, more: Any) -> Any:

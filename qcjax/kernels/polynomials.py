@@ -5,16 +5,21 @@
 No term is negative, and t is at most about 1, so a rare allele keeps its digits.
 """
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from qcjax.core.algebra import total
 from qcjax.core.checks import Number
+from qcjax.kernels.algebra import combination
 from qcjax.models.base import Model
 from qcjax.models.mating import powers
 from qcjax.models.table import tabulate
@@ -51,7 +56,8 @@ class Dense(NamedTuple):
     def at(self, odds: Number) -> list[list[Number]]:
         """Each polynomial, by queen and then by column."""
         values = self.coefficients @ powers(odds, np.arange(self.mates + 1))
-        return [[values[column, queen] for column in range(len(values))] for queen in range(3)]
+        scalars = jnp.unstack(values.ravel())
+        return [list(scalars[queen::3]) for queen in range(3)]
 
 
 class Unrolled(NamedTuple):
@@ -88,6 +94,36 @@ class Unrolled(NamedTuple):
             terms = [term for term in terms if term is not None]
             values[queen][column] = total(terms) if terms else None
         return [[value for value in row if value is not None] for row in values]
+
+
+class Local(eqx.Module):
+    """A table at one value of the odds only. Its size does not depend on the number of mates.
+
+    Attributes:
+        terms: Those of the polynomials' Taylor series. The last is held fixed, as no derivative
+            that reads it is in turn differentiated by the table.
+    """
+
+    terms: list[list[list[Number]]]
+    mates: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, table: Dense | Unrolled, odds: Number, order: int) -> Self:
+        series, terms = table.at, [table.at(odds)]
+        for k in range(1, order + 1):
+            series = functools.partial(_slope, series, 1 / k)
+            terms.append(series(odds))
+        return cls([*terms[:-1], jax.lax.stop_gradient(terms[-1])], table.mates)
+
+    def at(self, odds: Number) -> list[list[Number]]:
+        shift = odds - jax.lax.stop_gradient(odds)
+        return functools.reduce(
+            lambda higher, own: combination([1.0, shift], [own, higher]), self.terms[::-1]
+        )
+
+
+def _slope(function: Callable[[Number], Any], factor: float, odds: Number) -> Any:
+    return jax.jvp(function, (odds,), (jnp.full_like(odds, factor),))[1]
 
 
 def _possible(shape: tuple[int, ...]) -> np.ndarray:

@@ -14,6 +14,8 @@ from qcjax.kernels.algebra import combination
 from qcjax.kernels.system import BroodSystem, State
 from qcjax.models.brood import Brood
 
+STAGES = len(POSITIONS) + 1
+
 
 class Control(NamedTuple):
     """What stays the same throughout an integration, as in `ByAllele`."""
@@ -30,6 +32,13 @@ class Progress(NamedTuple):
     steps_left: Number
     step_size: Number
     state: State
+
+
+class Step(NamedTuple):
+    """The step that was kept, with the odds at each of its stages. With none kept, all are 0."""
+
+    h: Number
+    odds: list[Number]
 
 
 def starting_point(system: BroodSystem, state: State, run: Run) -> tuple[Control, Progress]:
@@ -53,10 +62,10 @@ def under_way(progress: Progress) -> jax.Array:
     return (progress.time_left > 0) & (progress.steps_left > 0)
 
 
-def attempt_step(control: Control, progress: Progress) -> tuple[Number, Progress]:
+def attempt_step(control: Control, progress: Progress) -> tuple[Step, Progress]:
     """Try a step, keep it if it is accurate, and choose the next one's size.
 
-    A point that has arrived is left as it is. The first result is the length of the step kept.
+    A point that has arrived is left as it is.
     """
     time_left, steps_left, proposed, state = progress
     fixed_control, fixed_state = jax.lax.stop_gradient((control, state))
@@ -66,7 +75,7 @@ def attempt_step(control: Control, progress: Progress) -> tuple[Number, Progress
     last = proposed >= time_left
     h = jnp.where(last, time_left, proposed)
     system, old = control.system.narrowed(state)
-    positions, corrections = stages(system, old, h)
+    positions, corrections = stages([system] * STAGES, old, h)
     new = combination([1.0, 1.0], [positions[-1], corrections[-1]])
 
     fixed_h, fixed_old, fixed_new, error = jax.lax.stop_gradient((h, old, new, corrections[-1]))
@@ -83,7 +92,8 @@ def attempt_step(control: Control, progress: Progress) -> tuple[Number, Progress
     arrived = accepted & (last | at_rest)
     kept = jnp.where(accepted, h, 0.0)
     next_size = jnp.where(arrived, jnp.maximum(proposed, fixed_h * factor), fixed_h * factor)
-    return kept, Progress(
+    step = Step(kept, [jnp.where(accepted, position.odds, 0.0) for position in positions])
+    return step, Progress(
         time_left=jnp.where(arrived, 0.0, time_left - kept),
         steps_left=jnp.where(active, steps_left - 1, steps_left),
         step_size=jnp.where(active, next_size, progress.step_size),
@@ -95,15 +105,15 @@ def attempt_step(control: Control, progress: Progress) -> tuple[Number, Progress
     )
 
 
-def stages(system: BroodSystem, first: State, h: Number) -> tuple[list[State], list[State]]:
+def stages(systems: list[BroodSystem], first: State, h: Number) -> tuple[list[State], list[State]]:
     """The positions Y and corrections K of `Rodas5P.step`, in which K is h k:
 
     Y_i = y + Σ POSITIONS_ij K_j        (1/γ − h J) K_i = h f(Y_i) + Σ COUPLINGS_ij K_j
     """
-    change, matrix = system.linearise(first, 1 / GAMMA, h)
+    change, matrix = systems[0].linearise(first, 1 / GAMMA, h)
     solve = matrix.solver()
     positions, corrections = [first], [solve(change)]
-    for weights, couplings in zip(POSITIONS, COUPLINGS, strict=True):
+    for system, weights, couplings in zip(systems[1:], POSITIONS, COUPLINGS, strict=True):
         positions.append(_position(weights, positions, corrections))
         coupled = combination(couplings, corrections)
         corrections.append(solve(system.change(positions[-1], h, plus=coupled)))

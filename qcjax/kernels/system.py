@@ -18,7 +18,7 @@ from qcjax.core.algebra import total
 from qcjax.core.checks import Number
 from qcjax.dynamics.start import Start, listed_colonies
 from qcjax.kernels.algebra import combination, inverse
-from qcjax.kernels.polynomials import Dense, Unrolled
+from qcjax.kernels.polynomials import Dense, Local, Unrolled
 from qcjax.models.base import Model
 from qcjax.models.brood import Brood, colony
 from qcjax.models.genetics import ONE_LOCUS
@@ -40,6 +40,12 @@ class State(NamedTuple):
 
     brood: tuple[Number, ...]
     followers: dict[str, Any]
+
+    @property
+    def odds(self) -> Number:
+        """Of the rarer drones, once narrowed."""
+        *gynes, rare = self.brood
+        return rare / (total(gynes) - rare)
 
 
 class StepMatrix(NamedTuple):
@@ -75,7 +81,7 @@ class BroodSystem(eqx.Module):
         mutant_is_rare: Once narrowed, 1 if the rare allele is the mutant, and else 0.
     """
 
-    table: Dense | Unrolled
+    table: Dense | Unrolled | Local
     clock_exponent: Number | None
     group_shares: tuple[Number, ...]
     group_mates: tuple[int, ...] = eqx.field(static=True)
@@ -90,6 +96,7 @@ class BroodSystem(eqx.Module):
 
     def narrowed(self, state: State) -> tuple[Self, State]:
         """The system and the state from the side of the rarer allele, as `change` takes them."""
+        assert not isinstance(self.table, Local)
         brood = Brood(*state.brood)
         system = dataclasses.replace(self, mutant_is_rare=jnp.where(brood.a <= brood.A, 1.0, 0.0))
         table = system.either(self.table, self.table.swapped())
@@ -115,7 +122,7 @@ class BroodSystem(eqx.Module):
         per_gyne, common = 1 / all_gynes, all_gynes - rare
         weight = generations * per_gyne * (common * per_gyne) ** self.table.mates
         weights = [-generations, *(count * weight for count in gynes)]
-        terms = [state, *self._by_queen(rare / common, state)]
+        terms = [state, *self._by_queen(state.odds, state)]
         if "frequency" in state.followers:
             # Its sum over queens comes to less arithmetic than its terms do.
             for term in terms[1:]:
