@@ -97,13 +97,14 @@ class Unrolled(NamedTuple):
 
 
 class Local(eqx.Module):
-    """A table at one value of the odds only. Its size does not depend on the number of mates.
+    """A table within rounding of one value of the odds. Its size is the same for any mates.
 
     Attributes:
         terms: Those of the polynomials' Taylor series. The last is held fixed, as no derivative
             that reads it is in turn differentiated by the table.
     """
 
+    odds: Number
     terms: list[list[list[Number]]]
     mates: int = eqx.field(static=True)
 
@@ -113,10 +114,10 @@ class Local(eqx.Module):
         for k in range(1, order + 1):
             series = functools.partial(_slope, series, 1 / k)
             terms.append(series(odds))
-        return cls([*terms[:-1], jax.lax.stop_gradient(terms[-1])], table.mates)
+        return cls(odds, [*terms[:-1], jax.lax.stop_gradient(terms[-1])], table.mates)
 
     def at(self, odds: Number) -> list[list[Number]]:
-        shift = odds - jax.lax.stop_gradient(odds)
+        shift = odds - self.odds
         return functools.reduce(
             lambda higher, own: combination([1.0, shift], [own, higher]), self.terms[::-1]
         )
