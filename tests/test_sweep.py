@@ -185,8 +185,9 @@ def test_launches_shrink_when_memory_runs_out(monkeypatch):
 )
 def test_kernel_lowers_for_cuda_with_no_callback_or_collective(verb, options):
     job = prepare(verb, WORKER, read_design(GRID), options, None, single_precision=False)
-    points = dict.fromkeys(GRID, np.zeros((1, 4096)))
-    traced = jax.jit(functools.partial(kernel.run_rows, job.structure)).trace(
+    structure = job.with_structure(platform="gpu").structure
+    points = dict.fromkeys(GRID, np.zeros((1, 4097)))
+    traced = jax.jit(functools.partial(kernel.run_rows, structure)).trace(
         list(job.numbers), points, 1
     )
     text = traced.lower(lowering_platforms=("cuda",)).as_text()

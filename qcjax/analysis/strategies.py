@@ -10,8 +10,8 @@ from qcjax.analysis.gradient import LEAST_Z, corners, gradient_at, mutant_slope,
 from qcjax.analysis.roots import Bracket, implicit_root, refine
 from qcjax.core import checks
 from qcjax.core.checks import Number, rounding_unit
-from qcjax.core.effort import Effort, declare
-from qcjax.core.loops import in_any_lane
+from qcjax.core.effort import Effort, burst, declare
+from qcjax.core.loops import in_any_lane, in_bursts
 from qcjax.core.parameters import without_derivatives
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
@@ -249,9 +249,7 @@ def _walk(model: WorkerModel, z: Number, direction: Number, valid: Number, to_fi
 
     nothing = Bracket(*[jnp.full(room, jnp.nan)] * 4)
     first: Any = _Walk(z, z, 0.0, jnp.nan, nothing, 0, False, True, ~valid), 0
-    return jax.lax.while_loop(
-        lambda carry: in_any_lane(~carry[0].done) & (carry[1] < MOST_STEPS), advance, first
-    )[0]
+    return in_bursts(burst(), lambda c: ~c[0].done & (c[1] < MOST_STEPS), advance, first)[0]
 
 
 def _root(model: WorkerModel, bracket: Bracket) -> tuple[Number, Number, Number]:

@@ -135,6 +135,16 @@ def export(
 
 
 @app.command()
+def check(
+    cases: Annotated[list[str] | None, typer.Argument(help="Only these, by name.")] = None,
+) -> None:
+    """Run cases with known answers on each device, and print their errors and rates."""
+    from qcjax.cli.check import run
+
+    run(cases or [])
+
+
+@app.command()
 def example(
     name: Annotated[
         str | None, typer.Argument(help=f"One of: {', '.join(example_names())}.")

@@ -21,7 +21,8 @@ def find_devices(device: str) -> list[Any]:
             raise
         raise InputError(
             "device is 'gpu', but JAX finds no GPU. For an NVIDIA GPU, install the CUDA extra: "
-            'run pip install ".[cuda]" in the qcjax folder. Or choose the device "cpu".'
+            'run pip install ".[cuda]" in the qcjax folder, or ".[cuda12]" for an older card or '
+            'driver. Or choose the device "cpu".'
         ) from error
 
 
