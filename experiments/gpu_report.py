@@ -8,6 +8,7 @@ Nothing is run or timed on a GPU. It needs Linux, jax 0.12.1 or later, and `pip 
 """
 
 import argparse
+import functools
 import importlib.util
 import json
 import os
@@ -23,7 +24,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from benchmark.programs import Instruction, Program
-from benchmark.workloads import GRID, LONG, MODEL, P0, R1, SHORT, TOLERANCES, with_gradient
+from benchmark.workloads import GRID, LONG, MODEL, P0, R1, SHORT, Problem, with_gradient
 from jax.experimental import topologies
 
 import qcjax as qc
@@ -33,17 +34,16 @@ from qcjax.sweeps.factors import read_design
 from qcjax.sweeps.job import prepare
 from qcjax.sweeps.kernel import GPU_LAUNCH, Launcher, memory_of
 
-RUN = {"times": [SHORT[1]], "start": SHORT[0], "tolerance": TOLERANCES[SHORT]}
 ROOT = {"criterion": "invasion", "parameter": "r_z.start", "bracket": (0.2, 4.0)}
 # The function, the number of mates, and the options.
 SWEEPS = {
     "classify": (qc.classify, 2, {}),
     "threshold": (qc.threshold, 2, ROOT),
     "equilibria": (qc.equilibria, 2, {}),
-    "simulate": (qc.simulate, 2, RUN),
-    "simulate-10": (qc.simulate, 10, RUN),
-    "gradient": (with_gradient, 2, {"start": SHORT[0]}),
-    "gradient-10": (with_gradient, 10, {"start": SHORT[0]}),
+    "simulate": (qc.simulate, 2, SHORT.options),
+    "simulate-10": (qc.simulate, 10, SHORT.options),
+    "gradient": (with_gradient, 2, {"start": SHORT.start}),
+    "gradient-10": (with_gradient, 10, {"start": SHORT.start}),
 }
 MOST_SPILLED, MOST_MEMORY, MOST_BYTES, MOST_WAITS, MOST_IDLE = 1024, 1e9, 600, 1 / 8, 1 / 4
 
@@ -106,19 +106,20 @@ CARDS = {
 }
 
 
-def run_schedule(mates: int, problem: tuple[float, float]) -> dict[str, float]:
+@functools.cache
+def run_schedule(problem: Problem) -> dict[str, float]:
     """The GPU's own schedule and kernel, on this CPU, over the grid of workloads A and B."""
-    (start, horizon), tuning = problem, engines.GPU_TUNING
+    start, horizon, tuning = problem.start, problem.horizon, engines.GPU_TUNING
 
     def set_off(*values: Any) -> Any:
-        model = MODEL.replace({"n": mates}).replace(dict(zip(GRID, values, strict=True)))
-        run = prepare_run(Request(model, np.array([horizon]), start, TOLERANCES[problem]))[0]
+        model = problem.model.replace(dict(zip(GRID, values, strict=True)))
+        run = prepare_run(Request(model, np.array([horizon]), start, problem.tolerance))[0]
         equations, state = system.begin(model, start, "generations", False)
         equations = equations.for_kernels(tuning.unrolled_mates)
         control, first = stepping.starting_point(equations, state, run)
         return control, stepping.set_off(first, horizon, DEFAULT_MAX_STEPS)
 
-    every = 1 if mates == 2 else 16  # Ten mates are run only for their mean number of steps.
+    every = 1 if problem.mates == 2 else 16  # Ten mates are run only to count their steps.
     points = jax.jit(jax.vmap(set_off))(P0[::every], R1[::every])
     final, turns = jax.jit(schedules.take_turns, static_argnums=0)(tuning, *points)
     needed = jnp.sum(DEFAULT_MAX_STEPS - final.steps_left)
@@ -168,10 +169,8 @@ def report(name: str, card_name: str, steps: float, dumps: Path, out: Path) -> d
 
     program = Program(kernel.as_text(), unknown_trips=1)
     # A launch on a GPU is one row, so only a loop within the loop over rows takes steps.
-    (rows,) = [x for x in program.blocks[program.entry] if x.opcode == "while" and not x.trips] or [
-        None
-    ]
-    loops = program.waiting_loops(rows and rows.called("body"))
+    (rows,) = (x for x in program.blocks[program.entry] if x.opcode == "while" and not x.trips)
+    loops = program.waiting_loops(rows.called("body"))
     costs = [step_costs(program, loop, lanes) for loop in loops]
     step = {key: sum(cost[key] for cost in costs) for key in ("launches", "bytes", "flops")}
     once = program.cost(program.entry) - sum(program.cost(loop.called("body")) for loop in loops)
@@ -228,12 +227,12 @@ def main(dumps: Path) -> None:
     for name in names:
         if name == "schedule":
             for label, problem in {"A": SHORT, "B": LONG}.items():
-                record(f"the schedule on {label}", name, run_schedule(2, problem))
+                record(f"the schedule on {label}", name, run_schedule(problem))
             continue
         _, mates, options = SWEEPS[name]
         # A search for a root takes at least one burst.
         steps = (
-            run_schedule(mates, SHORT)["steps a point"]
+            run_schedule(SHORT._replace(mates=mates))["steps a point"]
             if "start" in options
             else engines.GPU_TUNING.burst
         )

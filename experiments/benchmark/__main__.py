@@ -15,23 +15,35 @@ from pathlib import Path
 import analysis
 import dynamics
 import first_answers
+import gradients
+import jax
 import kernels
+import mates
 import others
 import psutil
+import release
+import small_effects
+import workloads
 
 import qcjax as qc
 
 WORKLOADS = {
     "A": dynamics.short_runs,
+    "A-power": dynamics.curved_runs,
+    "A-ten": dynamics.ten_mates,
+    "A-twenty": dynamics.twenty_mates,
     "B": dynamics.long_runs,
     "C": analysis.regimes,
     "D": analysis.thresholds,
-    "E": dynamics.gradients,
-    "F": kernels.cost_by_mates,
+    "E": gradients.gradients,
+    "F": mates.cost_by_mates,
     "G": others.second_run,
+    "mixed": mates.mixed_mates,
+    "release": release.rates_against_release,
     "first": first_answers.first_answers,
     "plain": kernels.plain_engine,
     "kernels": kernels.per_step,
+    "evolve": small_effects.evolved_levels,
     "bootstrap": others.bootstrap,
 }
 
@@ -42,7 +54,7 @@ def machine() -> dict[str, str]:
     return {
         "processor": names[0] if names else platform.processor(),
         "memory": f"{psutil.virtual_memory().total / 1e9:.0f} GB",
-        "device": qc.sweep(qc.classify, dynamics.MODEL, {"n": [2]}, progress=False).attrs["device"],
+        "device": workloads.sweep(qc.classify, workloads.MODEL, {"n": [2]}).attrs["device"],
         "python": platform.python_version(),
     } | {name: version(name) for name in ("jax", "diffrax", "numpy", "scipy")}
 
@@ -58,6 +70,8 @@ def main() -> None:
         parser.error(f"unknown workload {unknown.pop()}")
     arguments.out.mkdir(parents=True, exist_ok=True)
 
+    # Or else the times to compile would be those of whatever an earlier run left.
+    jax.config.update("jax_enable_compilation_cache", False)
     results: dict = {"machine": machine()}
     print(results["machine"])
     for name in arguments.workloads or WORKLOADS:

@@ -3,20 +3,18 @@
 from typing import Any
 
 import numpy as np
-from dynamics import MODEL
+import workloads
 from scipy.optimize import brentq
 from timing import timed, verdict
+from workloads import BRACKET, REGIME_GRID, THRESHOLD_P0
 
 import qcjax as qc
 from qcjax import theory
 
-BRACKET = (0.5, 4.0)
-
 
 def regimes() -> dict[str, Any]:
     """Regimes on 1e7 points."""
-    grid = {"p_z.start": np.linspace(0, 1, 3163), "r_z.end": np.linspace(0.8, 1.6, 3163)}
-    p0, r1 = np.meshgrid(*grid.values(), indexing="ij")
+    p0, r1 = np.meshgrid(*REGIME_GRID.values(), indexing="ij")
 
     def closed_forms() -> np.ndarray:
         invades, stable = r1 > theory.condition_15(2, p0), r1 > theory.condition_16(2, p0)
@@ -24,14 +22,12 @@ def regimes() -> dict[str, Any]:
 
     timings = {
         "NumPy": timed(closed_forms),
-        "qcjax": timed(lambda: qc.sweep(qc.classify, MODEL, grid, progress=False)),
-        "qcjax, regime only": timed(
-            lambda: qc.sweep(qc.classify, MODEL, grid, keep=["regime"], progress=False)
-        ),
+        "qcjax": timed(workloads.regimes),
+        "qcjax, regime only": timed(lambda: workloads.regimes(keep=["regime"])),
     }
     for name, timing in timings.items():
         print(f"  {name:<20}{timing.seconds:.3f} s, compile {timing.compile_seconds:.1f} s")
-    regime = timings["qcjax"].result.regime.values
+    regime = timings["qcjax"].result.values
     neutral = regime == qc.Regime.NEUTRAL
     differing = int(np.sum((regime != timings["NumPy"].result) & ~neutral))
     print(f"  {differing} cells differ; {neutral.sum()} lie on a boundary, and are NEUTRAL")
@@ -46,8 +42,7 @@ def regimes() -> dict[str, Any]:
 
 def thresholds() -> dict[str, Any]:
     """1e5 invasion thresholds in r_1, to 1e-10."""
-    p0 = np.linspace(0, 1, 100_000)
-    few = p0[::20]
+    few = THRESHOLD_P0[::20]
 
     def numpy_margin(r1: float, p: float) -> float:
         """Like ours, it takes any curves: here as tables, through np.interp."""
@@ -62,15 +57,9 @@ def thresholds() -> dict[str, Any]:
     def loop(margin: Any) -> np.ndarray:
         return np.array([brentq(margin, *BRACKET, args=(p,), xtol=1e-10) for p in few.tolist()])
 
-    def ours() -> np.ndarray:
-        options = {"criterion": "invasion", "parameter": "r_z.end", "bracket": BRACKET}
-        return qc.sweep(
-            qc.threshold, MODEL, {"p_z.start": p0}, progress=False, **options
-        ).value.values
-
     rows = {}
     for name, run, at in [
-        ("qcjax", ours, p0),
+        ("qcjax", workloads.thresholds, THRESHOLD_P0),
         ("brentq, NumPy margin", lambda: loop(numpy_margin), few),
         ("brentq, plain floats", lambda: loop(float_margin), few),
     ]:

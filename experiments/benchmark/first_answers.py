@@ -2,15 +2,12 @@
 
 import json
 import os
-import shutil
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
-ROOT, RELEASE = Path(__file__).parents[2], "518efce"
 CALLS = ("simulate", "equilibria", "gradient", "fit to a series")
 MATES = (2, 3, 10)
 ROUNDS = 3
@@ -18,16 +15,14 @@ ROUNDS = 3
 
 def first_answers() -> dict[str, Any]:
     """Best seconds for two mates with imports, for 3 and 10 next, and for a second process."""
+    from release import both_versions
     from timing import verdict
 
     rows = {}
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "qcjax"], cwd=ROOT)
-        subprocess.run(["tar", "-xC", folder], input=archive, check=True)
-        today = shutil.copytree(ROOT / "qcjax", Path(folder, "today", "qcjax")).parent
-        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    with both_versions() as versions:
+        release, today = versions.values()
         for call in CALLS:
-            runs = [_round(folder, today, call, Path(folder, f"{call} {i}")) for i in range(ROUNDS)]
+            runs = [_round(release, today, call, today / f"{call} {i}") for i in range(ROUNDS)]
             rows[call] = {
                 name: [min(seconds) for seconds in zip(*(run[name] for run in runs), strict=True)]
                 for name in runs[0]
@@ -43,7 +38,7 @@ def first_answers() -> dict[str, Any]:
     return {"rows": rows, "verdicts": verdicts}
 
 
-def _round(release: str, today: Path, call: str, cache: Path) -> dict[str, list[float]]:
+def _round(release: Path, today: Path, call: str, cache: Path) -> dict[str, list[float]]:
     return {
         "0.1.0": _process(release, call, MATES, cache),
         "now": _process(today, call, MATES, cache),
@@ -51,7 +46,7 @@ def _round(release: str, today: Path, call: str, cache: Path) -> dict[str, list[
     }
 
 
-def _process(source: str | Path, call: str, mates: tuple[int, ...], cache: Path) -> list[float]:
+def _process(source: Path, call: str, mates: tuple[int, ...], cache: Path) -> list[float]:
     environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     environment |= {"PYTHONPATH": str(source), "XDG_CACHE_HOME": str(cache)}
     command = [sys.executable, __file__, call, *map(str, mates)]

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dynamics import MODEL
 from scipy.optimize import minimize
 from scipy.special import gammaln, xlogy
 from timing import timed, verdict
+from workloads import MODEL
 
 import qcjax as qc
 

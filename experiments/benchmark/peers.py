@@ -1,33 +1,38 @@
-"""Recessive sterility with two mates and straight lines, written for each peer at its best.
+"""Recessive sterility, written for each peer at its best.
 
-Each solver is made from (start, horizon, tolerance, batch), and maps arrays of p_0 and r_1 to the
-allele frequency at the horizon.
+Each solver is made from (problem, tolerance, batch), and maps arrays of p_0 and r_1 to the allele
+frequency at the horizon. Only heyoka's takes other curves than lines, or other mates than two.
 """
 
 import functools
 import itertools
+import math
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy.integrate import odeint
 from timing import CORES, on_all_cores
+
+if TYPE_CHECKING:  # heyoka's processes have no use for JAX.
+    from workloads import Problem
 
 Solver = Callable[[np.ndarray, np.ndarray], np.ndarray]
 TYPES = list(itertools.product(range(3), range(3)))
 FREQUENCY = np.array([(g + m / 2) / 3 for g, m in TYPES])
 
 
-def brood_table(p0: Any, r1: Any) -> list[list[Any]]:
+def brood_table(p0: Any, r1: Any, mates: int = 2, exponent: float = 1) -> list[list[Any]]:
     """For each colony type: its AA, Aa and aa gynes, and its mutant drones."""
     rows = []
-    for g, m in TYPES:
-        u, q = g / 2, m / 2
+    for g, m in itertools.product(range(3), range(mates + 1)):
+        u, q = g / 2, m / mates
         daughters = [(1 - u) * (1 - q), u * (1 - q) + q * (1 - u), u * q]
         z = daughters[2]
-        p, r = p0 + (1 - p0) * z, 1 + (r1 - 1) * z
+        p, r = p0 + (1 - p0) * z**exponent, 1 + (r1 - 1) * z**exponent
         from_workers = daughters[1] / 2 / (1 - z) if z < 1 else 0.0
         rows.append([r * share for share in daughters] + [r * (p * u + (1 - p) * from_workers)])
     return rows
@@ -91,8 +96,8 @@ def diffrax_kernel(stiff: bool, start: float, horizon: float) -> Any:
 _cached_kernel = functools.cache(diffrax_kernel)
 
 
-def with_diffrax(stiff: bool, start: float, horizon: float, tolerance: float, batch: int) -> Solver:
-    kernel = _cached_kernel(stiff, start, horizon)
+def with_diffrax(stiff: bool, problem: "Problem", tolerance: float, batch: int) -> Solver:
+    kernel = _cached_kernel(stiff, problem.start, problem.horizon)
 
     def solve(p0: np.ndarray, r1: np.ndarray) -> np.ndarray:
         size = min(batch, len(p0))
@@ -102,12 +107,13 @@ def with_diffrax(stiff: bool, start: float, horizon: float, tolerance: float, ba
     return solve
 
 
-def with_heyoka(start: float, horizon: float, tolerance: float, batch: int) -> Solver:
+def with_heyoka(problem: "Problem", tolerance: float, batch: int) -> Solver:
     """The reduced state in SIMD batches, with a process for each core so that no lock is shared."""
+    table = problem.mates, problem.exponent
+    task = functools.partial(_heyoka_piece, problem.start, problem.horizon, table, tolerance, batch)
 
     def solve(p0: np.ndarray, r1: np.ndarray) -> np.ndarray:
         pieces = min(8 * CORES, len(p0) // batch)
-        task = functools.partial(_heyoka_piece, start, horizon, tolerance, batch)
         return np.concatenate(
             list(_processes().map(task, np.split(p0, pieces), np.split(r1, pieces)))
         )
@@ -115,7 +121,9 @@ def with_heyoka(start: float, horizon: float, tolerance: float, batch: int) -> S
     return solve
 
 
-def with_scipy(start: float, horizon: float, tolerance: float, batch: int) -> Solver:
+def with_scipy(problem: "Problem", tolerance: float, batch: int) -> Solver:
+    start, horizon = problem.start, problem.horizon
+
     def one(p0: float, r1: float) -> float:
         table = np.array(brood_table(p0, r1))
         path = odeint(
@@ -137,30 +145,64 @@ def _processes() -> ProcessPoolExecutor:
 
 
 @functools.cache
-def _heyoka_integrator(tolerance: float, batch: int) -> Any:
+def _polynomials(mates: int, exponent: float) -> np.ndarray:
+    """The brood of each queen in powers of 2y − 1, for a share y of mutant drones.
+
+    It is bilinear in p_0 and r_1, so the first axis has the four corners where each is 0 or 1.
+    """
+    y = Polynomial([0.5, 0.5])
+    chances = [(math.comb(mates, m) * y**m * (1 - y) ** (mates - m)).coef for m in range(mates + 1)]
+    corners = [brood_table(p0, r1, mates, exponent) for p0 in (0, 1) for r1 in (0, 1)]
+    return np.einsum("cgmk,mj->ckgj", np.reshape(corners, (4, 3, mates + 1, 4)), chances)
+
+
+@functools.cache
+def _heyoka_integrator(mates: int, exponent: float, tolerance: float, batch: int) -> Any:
+    """Its parameters are the coefficients: a product with one costs a Taylor method least."""
     import heyoka
 
     state = heyoka.make_vars("AA", "Aa", "aa", "a", "q")
-    colonies, frequency = births(state)
-    table = brood_table(heyoka.par[0], heyoka.par[1])
-    # Entries that are 0 for any parameters are left out.
-    used = np.array(brood_table(0.5, 1.5)) != 0
-    new = [
-        heyoka.sum([table[i][k] * colonies[i] for i in range(9) if used[i, k]]) for k in range(4)
-    ]
+    all_gynes = heyoka.sum(state[:3])
+    Aa, aa, y = (part / all_gynes for part in state[1:4])
+    powers = [heyoka.expression(1.0), 2 * y - 1]
+    for j in range(2, mates + 1):
+        powers.append(powers[j // 2] ** 2 if j % 2 == 0 else powers[j - 1] * powers[1])
+    used = _used_coefficients(mates, exponent)
+    numbers = (heyoka.par[i] for i in itertools.count())
+    new = []
+    for by_queen in used:
+        terms = [[next(numbers) * powers[j] for j in np.flatnonzero(row)] for row in by_queen]
+        pairs = zip((1 - Aa - aa, Aa, aa), terms, strict=True)
+        new.append(heyoka.sum([share * heyoka.sum(own) for share, own in pairs if own]))
+    frequency = (Aa + 2 * aa + y) / 3
     system = [(x, value - x) for x, value in zip(state, [*new, frequency], strict=True)]
-    shapes = {"state": np.zeros((5, batch)), "pars": np.zeros((2, batch))}
+    shapes = {"state": np.zeros((5, batch)), "pars": np.zeros((used.sum(), batch))}
     return heyoka.taylor_adaptive_batch(
         system, **shapes, tol=tolerance, fast_math=tolerance > 1e-14
     )
 
 
+def _used_coefficients(mates: int, exponent: float) -> np.ndarray:
+    """All but those of a kind of offspring that the queen never has."""
+    polynomials = _polynomials(mates, exponent)
+    return np.broadcast_to(polynomials.any(axis=(0, 3))[..., None], polynomials.shape[1:])
+
+
 def _heyoka_piece(
-    start: float, horizon: float, tolerance: float, batch: int, p0: np.ndarray, r1: np.ndarray
+    start: float,
+    horizon: float,
+    table: tuple[int, float],
+    tolerance: float,
+    batch: int,
+    p0: np.ndarray,
+    r1: np.ndarray,
 ) -> np.ndarray:
-    integrator = _heyoka_integrator(tolerance, batch)
-    brood = np.tensordot(random_mating(start), np.array(brood_table(p0, r1)), axes=1)
-    first, parameters = np.vstack([brood, np.full(len(p0), start)]), np.stack([p0, r1])
+    integrator, polynomials = _heyoka_integrator(*table, tolerance, batch), _polynomials(*table)
+    corners = np.array([a * b for a in (1 - p0, p0) for b in (1 - r1, r1)])
+    gynes = random_mating(start).reshape(3, 3).sum(axis=1)
+    brood = polynomials @ (2 * start - 1) ** np.arange(polynomials.shape[-1]) @ gynes
+    first = np.vstack([brood.T @ corners, np.full(len(p0), start)])
+    parameters = np.einsum("ck,cp->kp", polynomials[:, _used_coefficients(*table)], corners)
     final = np.empty(len(p0))
     for i in range(0, len(p0), batch):
         integrator.set_time(0.0)

@@ -8,10 +8,10 @@ import jax
 from qcjax.core.effort import Effort
 from qcjax.kernels.fusion import LONGEST_BODY, Limits, fuse, is_one_kernel
 
-# By the first kind of work that the function declares. Sums over many mates take many small
-# kernels, a fused step should stay in cache, a search waits for its slowest lane, and a formula
-# wants long vectors.
-LANES = {Effort.SUMS_OVER_MATES: 128, Effort.TIME_STEPS: 64, Effort.ROOT_SEARCH: 512}
+# By the first kind of work that the function declares. A fused step should stay in cache, sums
+# over many mates take many small kernels, a search waits for its slowest lane, and a formula wants
+# long vectors.
+LANES = {Effort.TIME_STEPS: 64, Effort.SUMS_OVER_MATES: 128, Effort.ROOT_SEARCH: 512}
 LANES_OTHERWISE = 2048
 # A formula is fused if it fits in one plain kernel, on any device.
 FORMULA = Limits(LONGEST_BODY, LONGEST_BODY, slots=120)
