@@ -7,11 +7,11 @@ import sys
 from pathlib import Path
 
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 
 import qcjax as qc
 from qcjax.curves import Power
+from qcjax.plots.figures import legend_below, panels, save
 
 MODEL = qc.WorkerSterility(
     n=5, p_z=Power(0.54, 1, 1.8), r_z=Power(1, 1.36, 1.2), dominance="dominant"
@@ -24,7 +24,7 @@ def hidden_frequency(model: qc.Model) -> dict:
     fate, mixed = qc.classify(model), qc.equilibria(model)
     hidden = mixed.stable & (fate.regime == qc.Regime.LOSS.value)
     highest = jnp.nanmax(jnp.where(hidden, mixed.allele_frequency, jnp.nan))
-    return {"hidden stable frequency": highest, "status": mixed.status}
+    return {"frequency": highest, "status": mixed.status}
 
 
 def main(out: Path) -> None:
@@ -32,18 +32,20 @@ def main(out: Path) -> None:
     hidden, regimes = qc.sweep(hidden_frequency, MODEL, grid), qc.sweep(qc.classify, MODEL, grid)
     found = qc.boundary(MODEL, BOX)
 
-    figure, axes = plt.subplots(1, 3, figsize=(14, 4.2), layout="constrained")
-    qc.plots.boundaries(found, qc.plots.regime_map(regimes, ax=axes[0]))
-    qc.plots.value_map(hidden, "hidden stable frequency", axes[1], vmin=0, vmax=1)
-    qc.plots.boundaries(found, axes[1])
+    figure, axes = panels(3)
+    qc.plots.regime_map(regimes, ax=axes[0])
+    qc.plots.hidden_states(found, axes[0])
+    qc.plots.value_map(hidden, "frequency", axes[1], vmin=0, vmax=1)
+    for ax, title in zip(axes, ("regimes", "the stable mixed state within loss"), strict=False):
+        qc.plots.boundaries(found, ax).set_title(title)
     qc.plots.bifurcation(MODEL, "r_z.end", (1.32, 1.42), axes[2])
-    axes[2].set_title(f"exponent of $r_z$ = {MODEL.r_z.exponent}", fontsize="medium")
-    figure.suptitle(f"Dominant sterility, $n$ = {MODEL.n:g}, $p_z$ = {MODEL.p_z}")
+    axes[2].set_title(f"exponent of $r_z$ = {MODEL.r_z.exponent}")
+    legend_below(figure, axes, columns=6)
+    figure.suptitle("Dominant sterility, $n$ = 5, $p_z = 0.54 + 0.46 z^{1.8}$")
 
-    share = hidden["hidden stable frequency"].count() / (regimes.regime == qc.Regime.LOSS).sum()
+    share = hidden["frequency"].count() / (regimes.regime == qc.Regime.LOSS).sum()
     print(f"{float(share):.1%} of the cells that say loss have a stable mixed state")
-    out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out / "hidden_states.png", dpi=100)
+    save(figure, out / "hidden_states.png")
 
 
 if __name__ == "__main__":

@@ -6,12 +6,12 @@ python experiments/monogamy.py [FOLDER]
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 
 import qcjax as qc
 from qcjax.curves import Linear, Power
+from qcjax.plots.figures import panels, save
 
 MODEL = qc.WorkerSterility(n=1, p_z=Linear(0.2, 1), r_z=Power(1, 1.2, 0.5), dominance="recessive")
 SHAPES = {"p_z.start": np.linspace(0, 0.95, 96), "r_z.exponent": np.linspace(0.3, 1.5, 121)}
@@ -28,13 +28,14 @@ def main(out: Path) -> None:
         "all-or-nothing and recessive, to invade": (MODEL, "invasion"),
         "all-or-nothing and dominant, to invade": (MODEL.replace({"dominance": 1}), "invasion"),
     }
-    figure, axes = plt.subplots(1, 3, figsize=(14, 4.2), layout="constrained")
+    figure, axes = panels(3)
     for ax, (name, (model, criterion)) in zip(axes, alleles.items(), strict=True):
         options = {"criterion": criterion, "parameter": "r_z.end", "bracket": (1, 20)}
         gain = qc.sweep(qc.threshold, model, {"n": [1, 2]} | SHAPES, **options).value - 1
         ratio = gain.sel(n=2) / gain.sel(n=1)
         colours = {"cmap": "PuOr", "norm": TwoSlopeNorm(1, 0.8, 2.2)}
-        qc.plots.value_map(ratio.to_dataset(name=RATIO), RATIO, ax, **colours).set_title(name)
+        qc.plots.value_map(ratio.to_dataset(name=RATIO), RATIO, ax, **colours)
+        ax.set_title(name, fontsize="medium")
         print(f"{name}: the ratio is {ratio.min():.2f} to {ratio.max():.2f}")
         if (against := ratio < 1).any():
             ax.contour(*SHAPES.values(), ratio.T, [1], colors="black")
@@ -52,8 +53,7 @@ def main(out: Path) -> None:
         print(
             f"  n = {n}: small steps reach z = {level:.3f}; all-or-nothing invasion {margin:+.4f}"
         )
-    out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out / "monogamy.png", dpi=90)
+    save(figure, out / "monogamy.png")
 
 
 if __name__ == "__main__":

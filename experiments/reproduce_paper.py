@@ -13,17 +13,21 @@ from pathlib import Path
 from paper import conditions, figures
 from paper.claims import as_table
 
+from qcjax.plots.figures import save
+
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, default=Path("results/paper"))
-    out = parser.parse_args(arguments).out
+    parser.add_argument("--format", choices=["png", "pdf", "svg"], default="png")
+    chosen = parser.parse_args(arguments)
+    out = chosen.out
     out.mkdir(parents=True, exist_ok=True)
 
     claims = list(conditions.check_all())
     for number, draw in figures.FIGURES.items():
         figure, about_figure = draw()
-        figure.savefig(out / f"figure_{number}.png", dpi=110)
+        save(figure, out / f"figure_{number}.{chosen.format}")
         claims += about_figure
     (out / "claims.md").write_text(as_table(claims), "utf-8")
     print(as_table(claims))

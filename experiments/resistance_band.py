@@ -6,46 +6,60 @@ python experiments/resistance_band.py [FOLDER]
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.colors import TwoSlopeNorm
 
 import qcjax as qc
 from qcjax.curves import Linear
+from qcjax.plots import style
+from qcjax.plots.figures import legend_below, panels, save
 
 MODEL = qc.WorkerResistance(n=1, p_z=Linear(0.2, 1), r_z=Linear(1, 1.5), dominance="dominant")
-MATES = np.arange(1, 31)
+GRID = {"dominance": [1, 0], "p_z.start": [0, 0.1, 0.2, 0.5], "n": np.linspace(1, 30, 291)}
+LOWEST, HIGHEST = 1.1, 2.0
 
 
-def band_width(model: qc.Model) -> float:
-    """The range of r′ in which it invades, and is not stable. Negative where it is bistable."""
-    ends = [qc.threshold(model, k, "r_z.end", (0.9, 3.0)).value for k in ("invasion", "stability")]
-    return ends[0] - ends[1]
+def thresholds(model: qc.Model) -> dict:
+    """Resistance invades below one r′, and is stable below the other."""
+    criteria = ("invasion", "stability")
+    return {k: qc.threshold(model, k, "r_z.end", (0.9, 3.0)).value for k in criteria}
 
 
 def main(out: Path) -> None:
-    alleles = {"dominance": ["dominant", "recessive"], "n": MATES}
-    verdicts = qc.sweep(
-        qc.resistance_verdict, MODEL, alleles | {"r_z.end": np.linspace(1.1, 2.0, 300)}
-    )
-    widths = qc.sweep(band_width, MODEL, alleles | {"p_z.start": np.linspace(0, 0.99, 100)})
-
-    scale = TwoSlopeNorm(0, float(widths.value.min()), float(widths.value.max()))
-    figure, axes = plt.subplots(2, 2, figsize=(10, 7.5), layout="constrained")
-    for (left, right), h, name in zip(axes, (1, 0), alleles["dominance"], strict=True):
-        qc.plots.regime_map(verdicts.sel(dominance=h), ax=left)
-        left.set_title(f"{name} resistance, $p_0$ = {MODEL.p_z.start}")
-        width = widths.sel(dominance=h).rename(value="width of the band in r′")
-        qc.plots.value_map(width, "width of the band in r′", right, cmap="PuOr_r", norm=scale)
-        right.set_title("positive: invades but does not fix; negative: bistable", fontsize="medium")
-        band = widths.value.sel(dominance=h)
-        opens = band.n[(band > 1e-9).any("p_z.start")].min()
-        print(
-            f"{name}: opens at n = {opens:g}; widest {band.max():.3f}, "
-            f"at n = {band.max('p_z.start').idxmax():g}"
+    found = qc.sweep(thresholds, MODEL, GRID)
+    found["width"] = found.invasion - found.stability
+    figure, axes = panels(4)
+    for left, right, h, name in zip(
+        axes[::2], axes[1::2], (1, 0), ("dominant", "recessive"), strict=True
+    ):
+        line = found.sel({"dominance": h, "p_z.start": 0.2})
+        lower, upper = (
+            np.minimum(line.invasion, line.stability),
+            np.maximum(line.invasion, line.stability),
         )
-    out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out / "resistance_band.png", dpi=100)
+        regions = {
+            "COERCIVE": (LOWEST, lower),
+            "RESISTANCE_BISTABLE": (lower, line.stability),
+            "RESISTANCE_MIXED": (line.stability, upper),
+            "HONEST_SIGNAL": (upper, HIGHEST),
+        }
+        for code, ends in regions.items():
+            look = {"color": style.CODE_COLOURS[code], "label": style.words(code), "linewidth": 0}
+            style.add_to_legend(left, [left.fill_between(line.n, *ends, **look)])
+        left.set(xlabel=style.label("n"), ylabel=style.label("r_mut"), xlim=(1, 30))
+        left.set(title=f"{name} resistance, $p_0$ = 0.2", ylim=(LOWEST, HIGHEST))
+
+        width = found.width.sel(dominance=h)
+        qc.plots.sweep_line(width.to_dataset(), "width", right).axhline(
+            0, color="0.6", linewidth=0.8
+        )
+        right.set(
+            title=f"{name} resistance", ylabel="width of the mixed band in $r'$", ylim=(-0.15, 0.8)
+        )
+        whole = width.isel(n=slice(None, None, 10))
+        opens = whole.n[(whole > 1e-9).any("p_z.start")].min()
+        print(f"{name}: opens at n = {opens:g}; widest {whole.max():.3f}")
+    legend_below(figure, axes[::2])
+    save(figure, out / "resistance_band.png")
 
 
 if __name__ == "__main__":

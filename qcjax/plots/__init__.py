@@ -3,7 +3,8 @@ returns them."""
 
 from qcjax.plots.checks import fitted_residuals, fitted_verdict
 from qcjax.plots.fits import fitted_curve, fitted_series, fitted_species
-from qcjax.plots.maps import boundaries, regime_map, value_map
+from qcjax.plots.lines import sweep_line
+from qcjax.plots.maps import boundaries, hidden_states, regime_map, value_map
 from qcjax.plots.paths import bifurcation, chain, trajectory
 from qcjax.plots.steps import evolved_level, pairwise_invasibility
 
@@ -17,8 +18,10 @@ __all__ = [
     "fitted_series",
     "fitted_species",
     "fitted_verdict",
+    "hidden_states",
     "pairwise_invasibility",
     "regime_map",
+    "sweep_line",
     "trajectory",
     "value_map",
 ]

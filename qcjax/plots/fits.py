@@ -17,6 +17,9 @@ from qcjax.fitting.target import NuisanceValues
 from qcjax.models.base import Model
 from qcjax.plots import style
 
+# A band may reach this far past the data, as a share of their range, before it would flatten them.
+BAND_ROOM = 0.3
+
 
 def fitted_curve(
     fit: Fit, curve: str, bootstrap: Bootstrap | None = None, ax: Axes | None = None
@@ -25,14 +28,21 @@ def fitted_curve(
     function, ax, z = function_of_z(fit.model, curve), style.axes(ax), np.linspace(0, 1, 101)
     is_free, line = bool(shaping(curve, fit._problem.free)), np.asarray(function(z)) + 0 * z
     ax.plot(z, line, color=style.BLUE, label="fitted" if is_free else "held fixed")
-    highest = line.max()
-    for colonies, own in _with_nuisance(fit, Colonies):
-        highest = max(highest, _draw_colonies(ax, colonies, fit.model, own, curve))
+    drawn = [
+        _draw_colonies(ax, colonies, fit.model, own, curve)
+        for colonies, own in _with_nuisance(fit, Colonies)
+    ]
     if bootstrap is not None and is_free:
-        band = bootstrap.band(curve, z)
-        ax.fill_between(z, *band, color=style.SKY, alpha=0.45, linewidth=0, label="95% band")
-        if band[1].max() > 2 * highest:  # It would flatten the data under it.
-            ax.set_ylim(0, 2 * highest)
+        band, values = np.asarray(bootstrap.band(curve, z)), np.concatenate([line, *drawn])
+        low, high = np.nanmin(values), np.nanmax(values)
+        room = BAND_ROOM * (high - low)
+        is_cut = (
+            curve == "r_z" and room > 0 and (band.min() < low - room or band.max() > high + room)
+        )
+        words = "95% band, cut off" if is_cut else "95% band"
+        ax.fill_between(z, *band, color=style.SKY, alpha=0.45, linewidth=0, label=words)
+        if is_cut:
+            ax.set_ylim(max(low - room, min(band.min(), low) - 0.1 * room), high + room)
     ax.set(xlabel=style.level_label(fit.model), ylabel=style.label(curve), xlim=(-0.02, 1.02))
     if curve == "p_z":
         ax.set_ylim(-0.03, 1.03)
@@ -42,8 +52,8 @@ def fitted_curve(
 
 def _draw_colonies(
     ax: Axes, colonies: Colonies, model: Model, own: NuisanceValues, curve: str
-) -> float:
-    """Draw what the colonies measure of this curve, and return its highest value."""
+) -> np.ndarray:
+    """Draw what the colonies measure of this curve, and return those values."""
     mixture = colonies.mixture(model, own)
     weights = mixture.weights
     # At the share among a few dissected workers, the dots would lie flatter than the true curve.
@@ -52,15 +62,22 @@ def _draw_colonies(
     for measurement in colonies.measurements:
         if curve == "p_z" and isinstance(measurement, Males):
             values = measurement.observed() / np.maximum(measurement.males, 1)
-            sizes, label = 6 + 30 * measurement.males / measurement.males.max(), "colonies"
-        elif curve == "r_z" and isinstance(measurement, Output):
+            most = measurement.males.max()
+            ax.scatter(z, values, _dot_area(measurement.males / most), **style.DOTS)
+            for males in np.unique([measurement.males[measurement.males > 0].min(), most]):
+                words = f"colony with {males:g} male{'s' * (males != 1)}{where}"
+                ax.scatter([], [], _dot_area(males / most), label=words, **style.DOTS)
+            return values
+        if curve == "r_z" and isinstance(measurement, Output):
             unit = measurement.unit(weights, mixture.r, own) * measurement.exposure
-            values, sizes, label = measurement.output / unit, 18, "output, rescaled"
-        else:
-            continue
-        ax.scatter(z, values, sizes, label=label + where, **style.DOTS)
-        return float(np.nanmax(values))
-    return 0.0
+            values = np.asarray(measurement.output / unit)
+            ax.scatter(z, values, 18, label=f"output, rescaled{where}", **style.DOTS)
+            return values
+    return np.empty(0)
+
+
+def _dot_area(share: Any) -> Any:
+    return 6 + 40 * share
 
 
 def fitted_series(fit: Fit, ax: Axes | None = None) -> Axes:

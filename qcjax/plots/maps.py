@@ -9,25 +9,33 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 
 from qcjax.analysis.boundaries import Boundaries
+from qcjax.analysis.mixed import equilibria
+from qcjax.analysis.regimes import Regime, classify
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.parameters import meanings
 from qcjax.core.status import Status
 from qcjax.plots import style
+from qcjax.plots.scales import set_axis as set_axis
+from qcjax.plots.scales import set_cells
+from qcjax.sweeps.run import sweep
 from qcjax.sweeps.variables import code_names
 
 # A larger map is sampled at every k-th point, and read a few rows at a time.
 MOST_CELLS = 1000
 MOST_READ = 2**24
 
+HIDDEN_POINTS, HATCH = 200, "////"
+MAIN_NUMBERS = ("allele_frequency", "value", "z", "mean_p", "invasion")
 LINES = {"invasion": "-", "stability": "--", "fold": ":"}
 
 
 def regime_map(result: xr.Dataset, variable: str | None = None, ax: Axes | None = None) -> Axes:
     """Colour a sweep over two axes by a coded variable: by default its regime, ending or verdict.
 
-    Choose a plane of a larger sweep first, as in `result.sel(n=2)`.
+    Choose a plane of a larger sweep first, as in `result.sel(n=2)`. An axis of listed values, such
+    as n = [1, 2, 10, 200], is drawn as separate columns of equal width.
     """
-    plane = _plane(result, variable or next(iter(coded_variables(result)), "regime"))
+    plane = _plane(chosen_variable(result, variable))
     if not code_names(plane.attrs):
         raise InputError(f"{plane.name} holds numbers, not codes: draw it with value_map")
     colours, patches = paint(plane.to_numpy(), code_names(plane.attrs))
@@ -42,7 +50,7 @@ def value_map(result: xr.Dataset, variable: str, ax: Axes | None = None, **mesh:
 
     Other keywords, such as `vmin` and `vmax`, go to `pcolormesh`.
     """
-    plane, ax = _plane(result, variable), style.axes(ax)
+    plane, ax = _plane(chosen_variable(result, variable)), style.axes(ax)
     drawn = _draw(ax, plane, plane.to_numpy().astype(float).T, **{"cmap": "viridis"} | mesh)
     ax.figure.colorbar(drawn, ax=ax, label=style.label(variable))
     return ax
@@ -67,6 +75,45 @@ def boundaries(found: Boundaries, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def hidden_states(found: Boundaries, ax: Axes | None = None) -> Axes:
+    """Hatch the part of a boundary's box that has a stable mixed state outside coexistence.
+
+    There the regime, which judges only the two pure states, does not tell the whole story.
+    """
+    grid = {name: np.linspace(*ends, HIDDEN_POINTS) for name, ends in found.box.items()}
+    regime = sweep(classify, found.model, grid, keep="regime", progress=False).regime
+    stable = sweep(equilibria, found.model, grid, keep="stable", progress=False).stable
+    hidden = stable.any("equilibrium") & regime.isin(
+        [Regime.LOSS, Regime.BISTABLE, Regime.FIXATION]
+    )
+    ax = style.axes(ax)
+    if hidden.any():
+        ax.contourf(
+            *grid.values(), hidden.T, [0.5, 1.5], colors="white", alpha=0.5, hatches=[HATCH]
+        )
+        words = "with a stable mixed state"
+        style.add_to_legend(
+            ax, [Patch(facecolor="white", edgecolor="0.3", hatch=HATCH, label=words)]
+        )
+    return ax
+
+
+def chosen_variable(result: xr.Dataset, variable: str | None) -> xr.DataArray:
+    """The named variable or else the main one, without its axes of one value."""
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"this draws the Dataset of a sweep, not a {type(result).__name__}")
+    if variable is not None and variable not in result.data_vars:
+        raise unknown_name("variable", variable, map(str, result.data_vars))
+    return result[variable or main_variable(result)].squeeze(drop=True)
+
+
+def main_variable(result: xr.Dataset) -> str:
+    """A code other than the status, or else the number that the function is mainly for."""
+    names = sorted(map(str, result.data_vars), key=lambda name: name.endswith("status"))
+    coded = [k for k in names if code_names(result[k].attrs) and not k.endswith("status")]
+    return next(name for name in (*coded, *MAIN_NUMBERS, *names) if name in names)
+
+
 def coded_variables(result: xr.Dataset) -> list[str]:
     variables = result.data_vars.items()
     return [str(k) for k, v in variables if code_names(v.attrs) and not str(k).endswith("status")]
@@ -79,7 +126,9 @@ def paint(codes: np.ndarray, names: dict[int, str]) -> tuple[np.ndarray, list[Pa
         if np.any(codes == code):
             colour = style.CODE_COLOURS.get(name, style.PALETTE[code % len(style.PALETTE)])
             colours[codes == code] = to_rgba(colour)
-            patches.append(Patch(facecolor=colour, edgecolor="0.3", label=style.words(name)))
+            # A few neutral cells only lie on a boundary, and are too few to see.
+            if name != "NEUTRAL" or np.mean(codes == code) > 0.005:
+                patches.append(Patch(facecolor=colour, edgecolor="0.3", label=style.words(name)))
     return colours, patches
 
 
@@ -96,18 +145,6 @@ def thinned(data: xr.DataArray, most: int) -> xr.DataArray:
     return sample.copy(data=np.concatenate(pieces))
 
 
-def set_axis(ax: Axes, which: str, name: Any, values: np.ndarray, meaning: str = "") -> None:
-    """Label an axis, and make it logarithmic if its values are."""
-    ratios = values[1:] / values[:-1] if len(values) > 3 and np.all(values > 0) else np.ones(1)
-    geometric = np.allclose(ratios, ratios[0]) and values.max() > 10 * values.min() > 0
-    ax.set(
-        **{
-            f"{which}label": style.label(name, meaning),
-            f"{which}scale": "log" if geometric else "linear",
-        }
-    )
-
-
 def _plainest_corner(codes: np.ndarray) -> str:
     """Where a legend hides the least."""
 
@@ -119,30 +156,19 @@ def _plainest_corner(codes: np.ndarray) -> str:
     return min(["upper right", "lower left", "upper left", "lower right"], key=changes)
 
 
-def _plane(result: xr.Dataset, variable: str) -> xr.DataArray:
-    if not isinstance(result, xr.Dataset):
-        raise InputError(
-            f"a map is drawn from the Dataset of a sweep, not a {type(result).__name__}"
-        )
-    if variable not in result.data_vars:
-        raise unknown_name("variable", variable, map(str, result.data_vars))
-    plane = result[variable].squeeze(drop=True)
-    if plane.ndim != 2:
-        raise InputError(
-            f"a map needs two axes, but {variable} has {list(plane.dims)}: choose with .sel"
-        )
-    plane = thinned(plane, MOST_CELLS)
+def _plane(data: xr.DataArray) -> xr.DataArray:
+    if data.ndim != 2:
+        advice = "choose with .sel" if data.ndim > 2 else "draw one with sweep_line"
+        raise InputError(f"a map needs two axes, but {data.name} has {list(data.dims)}: {advice}")
+    plane = thinned(data, MOST_CELLS)
     return plane.sortby([plane[dim] for dim in plane.dims])
 
 
 def _draw(ax: Axes, plane: xr.DataArray, cells: np.ndarray, **mesh: Any) -> Any:
-    edges = []
-    for which, dim in zip("xy", plane.dims, strict=True):
-        values = plane[dim].to_numpy().astype(float)
-        set_axis(ax, which, dim, values, plane[dim].attrs.get("meaning", ""))
-        logarithmic = getattr(ax, f"get_{which}scale")() == "log"
-        middles = (
-            np.sqrt(values[1:] * values[:-1]) if logarithmic else (values[1:] + values[:-1]) / 2
+    edges = [
+        set_cells(
+            ax, which, dim, plane[dim].to_numpy().astype(float), plane[dim].attrs.get("meaning", "")
         )
-        edges.append(np.concatenate([values[:1], middles, values[-1:]]))
+        for which, dim in zip("xy", plane.dims, strict=True)
+    ]
     return ax.pcolormesh(*edges, cells, rasterized=True, **mesh)

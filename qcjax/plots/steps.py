@@ -21,8 +21,8 @@ from qcjax.core.status import Status
 from qcjax.models.base import Model
 from qcjax.models.sizing import compiled
 from qcjax.plots import style
-from qcjax.plots.maps import set_axis
 from qcjax.plots.paths import solid_or_dashed, stability_line
+from qcjax.plots.scales import set_axis
 
 SAMPLES = 801
 FATES = {"mutant loses": style.ORANGE, "neutral": style.GREY, "mutant invades": style.SKY}

@@ -100,11 +100,13 @@ def level_label(model: Any) -> str:
     return f"{'sterile' if model._z_is_sterile else 'policing'} fraction of workers, $z$"
 
 
+def legend_entries(ax: Axes) -> dict[str, Any]:
+    legend = ax.get_legend()
+    pairs = [] if legend is None else zip(legend.get_texts(), legend.legend_handles, strict=True)
+    return {text.get_text(): handle for text, handle in pairs}
+
+
 def add_to_legend(ax: Axes, handles: Iterable[Any], loc: Any = "best") -> None:
     """Extend the legend, so that a map and the curves drawn over it share one."""
-    legend = ax.get_legend()
-    earlier = [] if legend is None else zip(legend.get_texts(), legend.legend_handles, strict=True)
-    entries: dict[str, Any] = {text.get_text(): handle for text, handle in earlier}
-    entries |= {handle.get_label(): handle for handle in handles}
-    if entries:
+    if entries := legend_entries(ax) | {handle.get_label(): handle for handle in handles}:
         ax.legend(entries.values(), entries.keys(), loc=loc, fontsize="small", framealpha=0.9)
