@@ -5,6 +5,7 @@ import inspect
 import re
 from pathlib import Path
 
+import pages
 import pytest
 
 import qcjax as qc
@@ -13,28 +14,35 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(
-        rf"(?<!<!-- not run -->\n)^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
-    )
-
-
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python")], ids=lambda page: page.stem
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "own_curve"))
+        for page in PAGES
+        if re.search("^```(python|console)", page.read_text("utf-8"), re.M)
+    ],
 )
-def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
+def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": page.stem}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
-    printed = capsys.readouterr().out
-    assert printed
-    assert not re.search(r"\bnan\b|UNKNOWN:|NOT_", printed)
+    outputs, everything = pages.run(page)
+    assert outputs
+    for block, printed in outputs:
+        assert pages.says_the_same(block[3], printed), f"see tests/pages.py; it printed\n{printed}"
+    assert not re.search(r"\bnan\b|UNKNOWN:|NOT_", everything)
+    for _, original in pages.IMAGE.findall(page.read_text("utf-8")):
+        assert Path(original).stat().st_size > 10_000
+
+
+def test_another_number_or_word_is_not_what_the_page_shows():
+    shown = "needs 1.313 of 40: it invades"
+    assert pages.says_the_same(shown, "needs  1.314 of 40: it invades\n")
+    for old, new in [("1.313", "1.32"), ("40", "41"), ("invades", "fails"), (" of 40", "")]:
+        assert not pages.says_the_same(shown, shown.replace(old, new))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+    for target, anchor in re.findall(r'\]\((?!http)([^)# ]*)#?([^) ]*)', page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
@@ -47,6 +55,11 @@ def test_every_public_name_has_a_docstring_of_its_own():
     modules = [module for module in public if inspect.ismodule(module)]
     public += [getattr(module, name) for module in modules for name in module.__all__]
     assert [thing for thing in public if not written_docstring(thing)] == []
+
+
+def test_the_reference_lists_every_public_name():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    assert set(qc.__all__) <= set(re.findall(r"^::: qcjax\.(\w+)$", text, re.M))
 
 
 def written_docstring(thing):

@@ -26,7 +26,7 @@ Solved = tuple[Means, Int8[Array, ""]]
 # Beyond ten mates, the table has more entries than that leaves room for.
 CPU_TUNING = Tuning(10, 3, Limits(whole=3700, part=3700, slots=120), burst=1)
 # A GPU's thread has registers for 127 numbers. These kernels spill less than 1 KB to memory.
-GPU_TUNING = Tuning(10, 3, Limits(whole=2450, part=1700, slots=180), burst=GPU_BURST)
+GPU_TUNING = Tuning(10, 3, Limits(whole=2450, part=1300, slots=180), burst=GPU_BURST)
 # With more times than this, most are only a step or two apart, and a burst would be wasted.
 MOST_TIMES_FOR_BURSTS = 8
 
