@@ -15,7 +15,8 @@ plugins:
           options:
             # The signatures' types are mostly "any number, or a tracer": the docstrings say more.
             docstring_options: { warn_missing_types: false }
-            filters: ["!^_"]
+            # Those are the methods by which a target talks to the optimiser.
+            filters: ["!^_", "!^(constraints|levels|nuisance_parameters|refined|resample|tempered)$"]
             members_order: source
             separate_signature: true
             show_root_heading: true

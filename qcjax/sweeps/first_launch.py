@@ -38,6 +38,8 @@ class CheckedLauncher:
             fault = self._disagreement(points, results)
         except (jax.errors.JaxRuntimeError, NotImplementedError) as error:
             fault = f"they did not compile or run ({str(error).strip().splitlines()[0][:200]})"
+        # In this order, as the threads of a Dask worker may share a launcher.
+        self._launcher = self._launcher if fault is None else self._fallback
         self._is_checked = True
         if fault is None:
             return results
@@ -47,7 +49,6 @@ class CheckedLauncher:
             RuntimeWarning,
             stacklevel=1,
         )
-        self._launcher = self._fallback
         return self._launcher(points, lambda count: after_launch(0))
 
     def _disagreement(self, points: Mapping[str, np.ndarray], results: Columns) -> str | None:
