@@ -16,6 +16,7 @@ from qcjax.fitting.species import Species
 from qcjax.fitting.target import NuisanceValues
 from qcjax.models.base import Model
 from qcjax.plots import style
+from qcjax.tables.requests import counted
 
 # A band may reach this far past the data, as a share of their range, before it would flatten them.
 BAND_ROOM = 0.3
@@ -65,7 +66,7 @@ def _draw_colonies(
             most = measurement.males.max()
             ax.scatter(z, values, _dot_area(measurement.males / most), **style.DOTS)
             for males in np.unique([measurement.males[measurement.males > 0].min(), most]):
-                words = f"colony with {males:g} male{'s' * (males != 1)}{where}"
+                words = f"colony, {counted(int(males), 'male')} typed{where}"
                 ax.scatter([], [], _dot_area(males / most), label=words, **style.DOTS)
             return values
         if curve == "r_z" and isinstance(measurement, Output):
