@@ -11,6 +11,9 @@ from .models.alleles import WorkerResistance as WorkerResistance
 from .models.alleles import WorkerSterility as WorkerSterility
 from .models.base import Model as Model
 from .models.base import Phenotype as Phenotype
+from .models.two_loci import ControlAndResistance as ControlAndResistance
+from .models.two_loci import ControlAndSterility as ControlAndSterility
+from .models.two_loci import TwoLocusModel as TwoLocusModel
 
 __version__: str
 from . import designs as designs

@@ -139,10 +139,10 @@ def meanings(module: Any) -> dict[str, str]:
     return {name: words for name, words in said.items() if words != "number"}
 
 
-def name_at(module: Any, role: str, end: int) -> str | None:
+def name_at(module: Any, role: str, end: int, prefix: str = "") -> str | None:
     """The parameter that is p ("share") or r ("efficiency") at z = 0 or 1, if there is one."""
     found = (k for k, own in declarations(module).items() if (own.role, own.at) == (role, end))
-    return next(found, None)
+    return next((name for name in found if name.startswith(prefix)), None)
 
 
 @functools.lru_cache(maxsize=256)

@@ -13,9 +13,9 @@ from qcjax.core.checks import is_traced
 from qcjax.core.status import Status
 
 
-def variable(*dims: str, codes: type[IntEnum] | None = None) -> Any:
+def variable(*dims: str, codes: type[IntEnum] | None = None, **options: Any) -> Any:
     """Declare a field that a sweep records: its own axes, and the enum that its integers mean."""
-    return eqx.field(metadata={"dims": dims, "codes": codes})
+    return eqx.field(metadata={"dims": dims, "codes": codes}, **options)
 
 
 def labels(dim: str, *, static: bool = False) -> Any:

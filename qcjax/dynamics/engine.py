@@ -37,6 +37,7 @@ class Run(NamedTuple):
     max_steps: int
     method: Method | None
     backwards: bool = False
+    loci: int = 1
 
 
 class Means(NamedTuple):
@@ -66,7 +67,7 @@ class Engine(NamedTuple):
 def begin(model: Model, start: Start, clock: str, colonies: bool) -> tuple[LifeCycle, State]:
     cycle = LifeCycle.of(model, clock, colonies)
     if not isinstance(start, dict):
-        gametes = [1 - start, start]
+        gametes = model._genetics.unlinked(start if isinstance(start, tuple) else [start])
         return cycle, cycle.births(
             jnp.array(model._genetics.daughters(gametes, gametes)), jnp.array(gametes)
         )
@@ -85,8 +86,8 @@ def advance(begun: tuple[LifeCycle, State], run: Run) -> tuple[Means, Int8[Array
     adjoint can differentiate by it.
     """
     (cycle, first), (solver, adjoint, pieces) = begun, run.method or Method()
-    counts = cycle.allele_counts(jax.lax.stop_gradient(first))
-    least = least_shares(counts, counts.sum() / cycle.loci)
+    counts = cycle.haplotype_counts(jax.lax.stop_gradient(first))
+    least = least_shares(counts, counts.sum())
     rtol = jax.lax.stop_gradient(run.relative_error)
     atol = rtol * jnp.where(counts > 0, counts, jnp.inf).min()
 

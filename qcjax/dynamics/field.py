@@ -5,14 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
 from qcjax.core import checks
 from qcjax.core.checks import Rule
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.result import nan_unless
 from qcjax.core.undefined import with_undefined_slopes
+from qcjax.dynamics.life_cycle import colony_kinds, colony_means
 from qcjax.models.base import Model, is_valid, require_model
-from qcjax.models.mating import binomial, mating_groups
+from qcjax.models.mating import binomial, mating_groups, other_carriers
 from qcjax.models.table import QUEENS, tabulate_group
 
 CLOCKS = ("generations", "paper")
@@ -25,6 +28,9 @@ def vector_field(model: Model, clock: str = "generations") -> Callable[..., jax.
     fractional n, the queens mated ⌊n⌋ times come first, and then those mated ⌈n⌉ times.
     `simulate` solves the same equations much faster.
 
+    With two loci X has 40n entries. `simulate(model, [0], start, colonies=True)` gives their names
+    and their starting values.
+
     Args:
         model: The model. Its n cannot be traced, because it sets the length of X.
         clock: "paper" for the paper's time t, which needs a whole n, or "generations" for the
@@ -34,24 +40,40 @@ def vector_field(model: Model, clock: str = "generations") -> Callable[..., jax.
     checks.enforce(clock_rules(model, clock))
     size = len(colony_types(model))
     groups = [(int(mates), share) for mates, share in mating_groups(model.n)]
-    tables = [tabulate_group(model, lambda row: row.brood, mates, mates) for mates, _ in groups]
-    table = nan_unless(is_valid(model), jnp.hstack([table.reshape(5, -1) for table in tables]))
+    tables, foundings = zip(*(_group(model, mates) for mates, _ in groups), strict=True)
+    table, genotypes = (
+        nan_unless(is_valid(model), jnp.hstack(tables)),
+        len(model._genetics.genotypes),
+    )
 
     def field(t: Any, frequencies: Any, args: Any = None) -> jax.Array:
         frequencies = jnp.asarray(frequencies, dtype=float)
         if frequencies.shape != (size,):
             raise InputError(f"X must have shape ({size},), but has shape {frequencies.shape}")
-        brood = table @ frequencies
-        gynes, drones = jnp.sum(brood[:3]), jnp.sum(brood[3:])
+        gynes, drones = jnp.split(table @ frequencies, [genotypes])
         births = [
-            share * jnp.outer(brood[:3] / gynes, binomial(mates, *(brood[3:] / drones))).ravel()
-            for mates, share in groups
+            share * jnp.outer(gynes / gynes.sum(), matings(drones / drones.sum())).ravel()
+            for matings, (_, share) in zip(foundings, groups, strict=True)
         ]
         change = jnp.concatenate(births) - frequencies
-        speed = gynes * drones ** groups[0][0] if clock == "paper" else 1.0
+        speed = gynes.sum() * drones.sum() ** groups[0][0] if clock == "paper" else 1.0
         return with_undefined_slopes(change * speed, model)
 
     return field
+
+
+def _group(model: Model, mates: int) -> tuple[Float[Array, "brood colony"], Callable[..., Array]]:
+    """For queens with this many mates: each type's brood, and the chances of their sets of mates."""
+    genetics = model._genetics
+    if genetics.loci == 1:
+        table = tabulate_group(model, lambda row: row.brood, mates, mates)
+        return table.reshape(5, -1), lambda drones: binomial(mates, *drones)
+    queen, carriers, father = np.array(
+        [(g, m, f) for g, m, (f,) in colony_kinds(genetics, mates)]
+    ).T
+    table = colony_means(model, queen, father, carriers, mates, colonies=False)
+    father, others = father[queen == 0], (carriers - father % 2)[queen == 0]
+    return table[: len(genetics.copies)], lambda y: y[father] * other_carriers(mates - 1, y)[others]
 
 
 def clock_rules(model: Model, clock: str) -> Iterator[Rule]:
@@ -63,13 +85,21 @@ def clock_rules(model: Model, clock: str) -> Iterator[Rule]:
 
 
 def colony_types(model: Model) -> tuple[str, ...]:
-    """The name of each entry of X, such as "Aa,1", or "Aa,1 of 3" when n is fractional."""
+    """The name of each entry of X, such as "Aa,1", or "Aa,1 of 3" when n is fractional.
+
+    With two loci it is like "AB/ab,1,aB", where a is control and b the workers' allele.
+    """
     if checks.is_traced(model.n):
         raise InputError("n sets the number of colony frequencies, so it cannot be swept or traced")
     sizes = [int(mates) for mates, _ in mating_groups(model.n)]
+    genetics = model._genetics
+    queens, fathers = list(QUEENS), ["", ""]
+    if genetics.loci > 1:
+        haplotypes = ["Aa"[control] + "Bb"[worker] for control, worker in genetics.haplotypes]
+        queens = [f"{haplotypes[i]}/{haplotypes[j]}" for i, j in genetics.genotypes]
+        fathers = [f",{name}" for name in haplotypes]
     return tuple(
-        f"{queen},{m}" + (f" of {mates}" if len(sizes) > 1 else "")
+        f"{queens[g]},{m}" + f" of {mates}" * (len(sizes) > 1) + fathers[f[0]]
         for mates in sizes
-        for queen in QUEENS
-        for m in range(mates + 1)
+        for g, m, f in colony_kinds(genetics, mates)
     )

@@ -21,7 +21,7 @@ from qcjax.dynamics.field import clock_rules
 from qcjax.dynamics.methods import Method
 from qcjax.dynamics.start import Start, start_rules
 from qcjax.models.base import Model, is_valid
-from qcjax.models.brood import colony
+from qcjax.models.brood import behaviour
 from qcjax.models.sizing import padded, sized, with_max_n
 
 DEFAULT_MAX_STEPS = 20_000
@@ -41,10 +41,13 @@ class Request(NamedTuple):
 
 
 class Path(NamedTuple):
-    """The fields of a `Trajectory`, and the drones. Unless the status is OK, they are NaN."""
+    """The fields of a `Trajectory`, and the drones. Unless the status is OK, they are NaN.
+
+    `alleles` has those that depend on the number of loci.
+    """
 
     times: Float[Array, " time"]
-    allele_frequency: Float[Array, " time"]
+    alleles: dict[str, Float[Array, " time"]]
     mean_p: Float[Array, " time"]
     mean_r: Float[Array, " time"]
     colonies: Float[Array, "time colony"]
@@ -73,8 +76,9 @@ def request_rules(request: Request) -> Iterator[Rule]:
     yield checks.positive("tolerance", request.tolerance)
 
 
-def _engine(method: Method | None) -> Engine:
-    return pkgutil.resolve_name(batch_engine.value) if batch_engine.value and not method else PLAIN
+def _engine(run: Run) -> Engine:
+    is_plain = run.method or run.loci > 1 or not batch_engine.value
+    return PLAIN if is_plain else pkgutil.resolve_name(batch_engine.value)
 
 
 def _pad(request: Request) -> Request:
@@ -83,10 +87,9 @@ def _pad(request: Request) -> Request:
 
 
 def _prepare(request: Request) -> tuple[Any, Run, Number]:
-    begin = _engine(request.method).begin
-    return begin(request.model, request.start, request.clock, request.colonies), *prepare_run(
-        request
-    )
+    run, drifts = prepare_run(request)
+    begun = _engine(run).begin(request.model, request.start, request.clock, request.colonies)
+    return begun, run, drifts
 
 
 def prepare_run(request: Request) -> tuple[Run, Number]:
@@ -94,17 +97,28 @@ def prepare_run(request: Request) -> tuple[Run, Number]:
     model, times, _, tolerance, clock, _, max_steps, method = request
     generations = times[-1]
     if clock == "paper":
-        efficiencies = (colony(model, share, share).r for share in (0.0, 0.5, 1.0))
+        efficiencies = _efficiencies(model)
         generations *= functools.reduce(jnp.maximum, efficiencies) ** (model.n + 1)
     # An early error shifts a later sweep in time, by an amount that grows with the horizon. The two
     # numbers are empirical: with them, the reference trajectories keep within their tolerance.
     relative_error = jax.lax.stop_gradient(tolerance * 800 / (100 + generations))
     relative_error = jnp.clip(relative_error, max(1e-13, 50 * checks.rounding_unit()), 1e-3)
     valid = is_valid(model) & checks.all_hold(request_rules(request))
-    run = Run(jnp.asarray(times), relative_error, valid, max_steps, method)
+    run = Run(
+        jnp.asarray(times), relative_error, valid, max_steps, method, loci=model._genetics.loci
+    )
     # In 32 bits, the rounding of the field adds up to a visible drift within a long run.
     drifts = checks.rounding_unit() > 1e-10 and generations > 1e3
     return run, drifts
+
+
+def _efficiencies(model: Model) -> Iterator[Number]:
+    """r for each genotype of queen, with mates like herself."""
+    genetics = model._genetics
+    for queen, copies in zip(
+        np.eye(len(genetics.genotypes)), genetics.mutant_copies(-1), strict=True
+    ):
+        yield behaviour(model, queen.tolist(), copies / 2).r
 
 
 def _backwards_if_quicker(
@@ -112,14 +126,14 @@ def _backwards_if_quicker(
 ) -> Stage | None:
     """Each time takes a backward pass, at the cost of the forward passes for two parameters."""
     run = prepared[1]
-    suits = _engine(run.method).goes_backwards and ".times" not in varied
+    suits = _engine(run).goes_backwards and ".times" not in varied
     is_quicker = suits and parameters >= 2 * len(run.times)
     return functools.partial(_solve, backwards=True) if is_quicker else None
 
 
 def _solve(prepared: tuple[Any, Run, Number], backwards: bool = False) -> Path:
     begun, run, drifts = prepared
-    means, status = _engine(run.method).advance(begun, run._replace(backwards=backwards))
+    means, status = _engine(run).advance(begun, run._replace(backwards=backwards))
     status = first_status(
         (~run.valid, Status.INVALID_INPUT),
         (status != Status.OK.value, status),
@@ -131,9 +145,18 @@ def _solve(prepared: tuple[Any, Run, Number], backwards: bool = False) -> Path:
         # Rounding may pass 1. Unlike a clip, taking off the excess keeps the derivative.
         return nan_unless(good, value - jax.lax.stop_gradient(jnp.maximum(value - 1, 0.0)))
 
+    if run.loci == 1:
+        alleles = {"allele_frequency": share(means.haplotypes[:, 1] / means.haplotypes.sum(axis=1))}
+    else:
+        neither, worker, control, both = means.haplotypes.T / means.haplotypes.sum(axis=1)[None]
+        alleles = {
+            "control_frequency": share(control + both),
+            "worker_frequency": share(worker + both),
+            "linkage": nan_unless(good, neither * both - worker * control),
+        }
     return Path(
         run.times,
-        allele_frequency=share(means.haplotypes[:, 1] / means.haplotypes.sum(axis=1)),
+        alleles,
         mean_p=share(means.p),
         mean_r=nan_unless(good, means.r),
         colonies=share(means.colonies),

@@ -18,7 +18,7 @@ from qcjax.core.checks import Number
 from qcjax.models.base import Model
 from qcjax.models.brood import behaviour, is_possible, rear
 from qcjax.models.genetics import Genetics
-from qcjax.models.mating import binomial, mating_groups, share_of
+from qcjax.models.mating import mating_groups, other_carriers, share_of
 from qcjax.models.table import over_mates
 
 # Means over colonies: the brood, the haplotypes in queens and their sperm, p, and perhaps X itself.
@@ -59,7 +59,7 @@ class LifeCycle(eqx.Module):
         births = Σ x[queen] · y[father] · Binomial(k; n − 1, carriers' share) · table[…, k]
         """
         gynes, drones = gynes / gynes.sum(), drones / drones.sum()
-        others = binomial(self.table.shape[-1] - 1, drones[0::2].sum(), drones[1::2].sum())
+        others = other_carriers(self.table.shape[-1] - 1, drones)
         return self.table @ others @ drones @ gynes
 
     def field(self, state: State) -> State:
@@ -71,11 +71,11 @@ class LifeCycle(eqx.Module):
         return jnp.minimum(self.split(state)[0].sum() ** self.clock_exponent, self.top_speed)
 
     @property
-    def copies(self) -> Float[np.ndarray, "brood allele"]:
-        return Genetics(self.loci).copies
+    def copies(self) -> Float[np.ndarray, "brood haplotype"]:
+        return Genetics(self.loci).haplotype_copies
 
-    def allele_counts(self, state: State) -> Float[Array, " allele"]:
-        """The copies of each allele in the brood."""
+    def haplotype_counts(self, state: State) -> Float[Array, " haplotype"]:
+        """The copies of each haplotype in the brood."""
         return state[: len(self.copies)] @ self.copies
 
     def split(self, state: Float[Array, "*time mean"]) -> list[Array]:
@@ -111,18 +111,32 @@ def colony_means(
     mother = [(queen == i) * 1.0 for i in range(len(genetics.genotypes))]
     sperm = [(father == i) * 1.0 for i in range(len(genetics.haplotypes))]
     eggs, phenotype = genetics.gametes(mother), behaviour(model, mother, share_of(carriers, mates))
-    haplotypes = [(2 * egg + own) / 3 for egg, own in zip(eggs, sperm, strict=True)]
+    inherited = genetics._replace(recombination=0.0).gametes(mother)
+    haplotypes = [(2 * hers + his) / 3 for hers, his in zip(inherited, sperm, strict=True)]
     means = jnp.stack(
         jnp.broadcast_arrays(*rear(genetics, eggs, sperm, phenotype), *haplotypes, phenotype.p)
     )
     if colonies:
         types = [
-            (queen == g) & (carriers == m) & (mates == size)
+            (queen == g) & (carriers == m) & (mates == size) & np.isin(father, fathers)
             for size, _ in mating_groups(model.n)
-            for g, m in np.ndindex(len(mother), int(size) + 1)
+            for g, m, fathers in colony_kinds(genetics, int(size))
         ]
         means = jnp.concatenate([means, np.array(types, float)])
     return jnp.where(is_possible(phenotype), means, jnp.nan)
+
+
+def colony_kinds(genetics: Genetics, mates: int) -> list[tuple[int, int, tuple[int, ...]]]:
+    """The entries of X: (queen's genotype, mates that carry the workers' allele, fathers).
+
+    With two loci the count leaves the mates' control alleles open. So each type of colony is split
+    by the haplotype of a father drawn from among them.
+    """
+    types = np.ndindex(len(genetics.genotypes), mates + 1)
+    if genetics.loci == 1:
+        return [(g, m, (0, 1)) for g, m in types]
+    fathers = range(len(genetics.haplotypes))
+    return [(g, m, (f,)) for g, m in types for f in fathers if 0 <= m - f % 2 < mates]
 
 
 def _inverse(matrix: Float[Array, "brood brood"]) -> Float[Array, "brood brood"]:

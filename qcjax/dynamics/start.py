@@ -9,16 +9,21 @@ from qcjax.core.algebra import total
 from qcjax.core.checks import Number, Rule
 from qcjax.core.errors import InputError
 from qcjax.models.base import Model
+from qcjax.models.genetics import LOCI
 from qcjax.models.mating import mating_groups, share_of
 from qcjax.models.table import QUEENS
 
-# An allele frequency, or colony frequencies by (queen's mutant copies, mutant mates).
-Start: TypeAlias = Number | dict[tuple[int, int], Number]
+# An allele frequency, colony frequencies by (queen's mutant copies, mutant mates), or an allele
+# frequency for each of two loci.
+Start: TypeAlias = Number | dict[tuple[int, int], Number] | tuple[Number, Number]
 
 
 def read_start(model: Model, start: Any) -> Start:
     """Check a user's `start`, and put it in the form that the other functions here take."""
-    if isinstance(start, Mapping):
+    parsed: Start
+    if model._genetics.loci > 1:
+        parsed = _by_locus(start)
+    elif isinstance(start, Mapping):
         parsed = {
             _colony_type(name): checks.as_number(f"start[{name!r}]", frequency)
             for name, frequency in start.items()
@@ -32,6 +37,9 @@ def read_start(model: Model, start: Any) -> Start:
 
 
 def start_rules(model: Model, start: Start) -> Iterator[Rule]:
+    if isinstance(start, tuple):
+        yield from map(checks.fraction, (f"start[{locus!r}]" for locus in LOCI), start)
+        return
     if not isinstance(start, dict):
         yield checks.fraction("start", start)
         return
@@ -52,6 +60,17 @@ def listed_colonies(
     for (g, m), frequency in start.items():
         for mates, share in mating_groups(model.n):
             yield frequency * per_colony * share, g, m, mates, share_of(m, mates)
+
+
+def _by_locus(start: Any) -> tuple[Number, ...]:
+    if not isinstance(start, Mapping | list | tuple):
+        return (checks.as_number("start", start),) * len(LOCI)
+    if not isinstance(start, Mapping) or start.keys() != {*LOCI}:
+        raise InputError(
+            'with two loci, start must be like {"control": 0.01, "worker": 0.01}, or one frequency '
+            f"for both, but is {start!r}"
+        )
+    return tuple(checks.as_number(f"start[{locus!r}]", start[locus]) for locus in LOCI)
 
 
 def _colony_type(name: Any) -> tuple[int, int]:

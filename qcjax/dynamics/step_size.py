@@ -84,8 +84,8 @@ class ByAllele(diffrax.AbstractAdaptiveStepSizeController):
         *numbers, order, proposed = arguments
         t0, t1, y0, y1, cycle, error, proposed = jax.lax.stop_gradient([*numbers, proposed])
         copies, h, speed = cycle.copies, (t1 - t0) * cycle.pace, cycle.speed(y0)
-        counts = cycle.allele_counts(y0)
-        by_allele = 3 / jnp.maximum(counts, counts.sum() / cycle.loci * self.least)
+        counts = cycle.haplotype_counts(y0)
+        by_allele = 3 / jnp.maximum(counts, counts.sum() * self.least)
         weights = jnp.where(copies > 0, by_allele[None], 0.0).max(axis=1)
         error, change = (
             jnp.sum((values[: len(copies)] * weights) ** 2) for values in (error, y1 - y0)

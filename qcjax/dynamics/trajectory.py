@@ -23,10 +23,15 @@ DEFAULT_TOLERANCE = 1e-7
 class Trajectory(Result):
     """The result of `simulate`. If the status is not OK, all values are NaN.
 
+    One locus has `allele_frequency`, and two have the three fields after it. The others are None.
+
     Attributes:
         times: The times asked for.
         clock: What they count: "generations", or "paper" for the paper's t.
         allele_frequency: The mutant's share of the copies in queens and their stored sperm.
+        control_frequency: The same, for the control allele.
+        worker_frequency: The same, for the workers' allele.
+        linkage: The share of those copies that have both, less the product of their frequencies.
         mean_p: The share of males that are the queen's sons, averaged over colonies.
         mean_r: The efficiency, averaged over colonies.
         colonies: If asked for, the frequency of each type of colony, as [time, type].
@@ -37,6 +42,9 @@ class Trajectory(Result):
     times: Float[Array, " time"] = labels("time")
     clock: str = setting()
     allele_frequency: Float[Array, " time"] = variable("time")
+    control_frequency: Float[Array, " time"] = variable("time", default=None, kw_only=True)
+    worker_frequency: Float[Array, " time"] = variable("time", default=None, kw_only=True)
+    linkage: Float[Array, " time"] = variable("time", default=None, kw_only=True)
     mean_p: Float[Array, " time"] = variable("time")
     mean_r: Float[Array, " time"] = variable("time")
     colonies: Float[Array, "time colony"] | None = variable("time", "colony")
@@ -56,14 +64,15 @@ def simulate(
     solver: diffrax.AbstractSolver | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
 ) -> Trajectory:
-    """Follow the mutant allele from time 0. Long horizons and stiff cases need no settings.
+    """Follow the mutant alleles from time 0. Long horizons and stiff cases need no settings.
 
     Args:
         model: The model.
         times: When to record the population, in ascending order.
         start: The mutant's frequency under random mating, or the frequencies of colony types, as
             in {"AA,0": 0.999, "AA,1": 0.001}. A type is the queen's genotype and her number of
-            mutant mates.
+            mutant mates. With two loci it is like {"control": 0.01, "worker": 0.01}, or one
+            frequency for both, and they start independent.
         clock: "generations", or "paper" for the paper's time t, which needs a whole n.
         colonies: Whether to return the frequency of every type of colony too.
         tolerance: The absolute error to aim for in the frequencies. It is an aim, not a bound:
@@ -93,7 +102,7 @@ def simulate(
     run = Trajectory(
         times=path.times,
         clock=clock,
-        allele_frequency=path.allele_frequency,
+        **{"allele_frequency": None} | path.alleles,
         mean_p=path.mean_p,
         mean_r=path.mean_r,
         colonies=path.colonies if colonies else None,

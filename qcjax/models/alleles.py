@@ -80,14 +80,7 @@ class WorkerModel(Model):
         return self.p_z._slope(1 - layers / 2) if self._z_is_sterile and may_vary else None
 
     def _rules(self) -> Iterator[Rule]:
-        if isinstance(self.r_z, Competition):
-            raise InputError("r_z cannot be Competition, which is a share of males: use it for p_z")
-        yield from super()._rules()
-        if self._z_is_sterile:
-            name = name_at(self, "share", 1) if self.p_z._has_built_in_shape else None
-            share = self.parameters[name] if name else self.p_z._sampled("p_z")[-1]
-            reason = "1: when all workers are sterile, the queen lays every male"
-            yield Rule(name or "p_z at z = 1", share, abs(share - 1) <= 1e-12, reason)
+        return curve_rules(self, super()._rules())
 
 
 class WorkerSterility(WorkerModel):
@@ -154,6 +147,23 @@ class WorkerPolicing(WorkerModel):
         z_resident: The chance that an AA worker polices. By default, 0.
         z_mutant: The chance that an aa worker does. By default, 1.
     """
+
+
+def curve_rules(model: Model, ranges: Iterator[Rule]) -> Iterator[Rule]:
+    """The parameters' own `ranges`, and what a built-in model asks of its curves besides."""
+    curves = {name: getattr(model, name, None) for name in ("p_z", "p_z_mut", "r_z", "r_z_mut")}
+    for name in ("r_z", "r_z_mut"):
+        if isinstance(curves[name], Competition):
+            raise InputError(
+                f"{name} cannot be Competition, which is a share of males: use it for p_z"
+            )
+    yield from ranges
+    for name in ("p_z", "p_z_mut") if model._z_is_sterile else ():
+        if isinstance(curve := curves[name], Curve):
+            end = name_at(model, "share", 1, f"{name}.") if curve._has_built_in_shape else None
+            share = model.parameters[end] if end else curve._sampled(name)[-1]
+            reason = "1: when all workers are sterile, the queen lays every male"
+            yield Rule(end or f"{name} at z = 1", share, abs(share - 1) <= 1e-12, reason)
 
 
 def _between(first: Number, second: Number, of_first: Number, of_second: Number) -> Number:

@@ -22,7 +22,7 @@ from qcjax.core.parameters import (
 from qcjax.core.rules import MAX_MATES as MAX_MATES
 from qcjax.core.rules import mates
 from qcjax.curves import Curve, as_curve
-from qcjax.models.genetics import ONE_LOCUS, Genetics
+from qcjax.models.genetics import LOCI, ONE_LOCUS, Genetics
 
 DOMINANCE_WORDS = {"recessive": 0.0, "dominant": 1.0}
 
@@ -74,6 +74,8 @@ class Model(eqx.Module):
     _is_padded: bool = eqx.field(default=False, static=True, init=False, compare=False)
     _code: str | None = eqx.field(default=None, static=True, init=False, compare=False)
 
+    # The field that holds each locus's dominance.
+    _dominances: ClassVar[tuple[str, ...]] = ("dominance",)
     # True where z counts sterile workers, so that only the queen lays at z = 1.
     _z_is_sterile: ClassVar[bool] = False
     # Parameters that a description leaves out while they have these values.
@@ -163,9 +165,9 @@ class Model(eqx.Module):
         )
         if kind in (Curve, "Curve") or (kind is not Number and isinstance(value, Curve)):
             return as_curve(name, value)
-        number = checks.as_number(name, dominance_number(value) if name == "dominance" else value)
+        number = checks.as_number(name, dominance_number(value) if is_dominance(name) else value)
         # A Python float is a constant to Equinox. See `sizing.padded` for when it stays one.
-        is_structural = name in ("n", "dominance", *self._implied)
+        is_structural = name in ("n", *self._dominances, *self._implied)
         if is_structural and not checks.is_traced(number) and number.is_integer():
             return float(number)
         return number
@@ -180,6 +182,10 @@ class Model(eqx.Module):
                 yield from curve._rules(f"{name}.")
                 if own.role != "number" and not curve._has_built_in_shape:
                     yield own.rule(f"{name} at some z", curve._sampled(name))
+
+
+def is_dominance(name: str) -> bool:
+    return name in ("dominance", *(f"{locus}_dominance" for locus in LOCI))
 
 
 def dominance_number(dominance: Any) -> Any:
@@ -201,6 +207,15 @@ def require_model(model: Any) -> None:
             checks.as_number(name, value)
     if not checks.is_traced(model):
         checks.enforce(model._rules())
+
+
+def require_one_locus(model: Any, what: str) -> None:
+    require_model(model)
+    if model._genetics.loci > 1:
+        raise InputError(
+            f"{what} is for one locus, but {type(model).__name__} has two. "
+            "For two loci there are simulate, growth_rate and long_run."
+        )
 
 
 def is_valid(model: Model) -> jax.Array:

@@ -67,7 +67,7 @@ def behaviour(
 
     # With no limit, who would lay counts only in derivatives by dominance. The first to start
     # would be the heterozygotes.
-    is_mixed = [i != j for i, j in genetics.genotypes]
+    is_mixed = [copies == 1 for copies in genetics.mutant_copies(-1)]
     mixed = total(itertools.compress(workers, is_mixed))
     first = [1.0 if one else jnp.where(mixed > 0, 0.0, 1.0) for one in is_mixed]
     per_layer = left / jnp.where(divides, layers, jnp.where(mixed > 0, mixed, 1.0))

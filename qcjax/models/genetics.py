@@ -1,6 +1,8 @@
 """Mendel's rules, as data."""
 
+import functools
 import itertools
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +11,9 @@ from jaxtyping import Float
 
 from qcjax.core.algebra import total
 from qcjax.core.checks import Number
+
+# What users call the two loci, in order.
+LOCI = ("control", "worker")
 
 
 class Genetics(NamedTuple):
@@ -35,10 +40,29 @@ class Genetics(NamedTuple):
         return list(itertools.combinations_with_replacement(range(2**self.loci), 2))
 
     @property
-    def copies(self) -> Float[np.ndarray, "brood allele"]:
-        """How often each kind of gyne, and then of drone, carries each allele of each locus."""
-        drones = np.hstack([1 - np.array(self.haplotypes), self.haplotypes]).astype(float)
+    def haplotype_copies(self) -> Float[np.ndarray, "brood haplotype"]:
+        """How often each kind of gyne, and then of drone, carries each haplotype."""
+        drones = np.eye(len(self.haplotypes))
         return np.vstack([[drones[i] + drones[j] for i, j in self.genotypes], drones])
+
+    @property
+    def copies(self) -> Float[np.ndarray, "brood allele"]:
+        """The same for each locus's resident allele, and then for each one's mutant."""
+        return self.haplotype_copies @ np.hstack([1 - np.array(self.haplotypes), self.haplotypes])
+
+    def mutant_copies(self, locus: int) -> list[int]:
+        """How many each genotype has at this locus."""
+        return self.copies[: len(self.genotypes), self.loci :][:, locus].astype(int).tolist()
+
+    def at_locus(self, locus: int, females: Sequence[Number]) -> list[Number]:
+        """The shares of AA, Aa and aa at this locus."""
+        copies = np.array(self.mutant_copies(locus))
+        return [total(itertools.compress(females, copies == count)) for count in range(3)]
+
+    def unlinked(self, frequencies: Sequence[Number]) -> list[Number]:
+        """The haplotypes, if each locus has this mutant frequency and they are independent."""
+        alleles = itertools.product(*([1 - frequency, frequency] for frequency in frequencies))
+        return [functools.reduce(operator.mul, shares) for shares in alleles]
 
     def gametes(self, females: Sequence[Number]) -> list[Number]:
         """The haplotypes among the eggs of these genotypes."""

@@ -34,6 +34,11 @@ def binomial(mates: int, resident: Number, mutant: Number) -> Float[Array, " mut
     return powers(mutant, counts) * ways * powers(resident, mates - counts)
 
 
+def other_carriers(mates: int, drones: Float[Array, " haplotype"]) -> Float[Array, " carriers"]:
+    """`binomial` for the allele at the last locus."""
+    return binomial(mates, drones[0::2].sum(), drones[1::2].sum())
+
+
 def powers(base: Number, exponents: np.ndarray) -> Array:
     """By repeated squaring, which unlike `**` has the right derivatives at a base of 0."""
     result = jnp.where(exponents & 1 == 1, base, 1.0)

@@ -1,0 +1,197 @@
+"""Queen control at one locus, and the workers' reply at another."""
+
+import abc
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, NoReturn, Self
+
+import equinox as eqx
+
+from qcjax.core.checks import Number, Rule
+from qcjax.core.errors import InputError
+from qcjax.core.parameters import parameter, with_fields
+from qcjax.curves import Curve
+from qcjax.models.alleles import curve_rules
+from qcjax.models.base import Genotypes, Model, Phenotype, require_model
+from qcjax.models.genetics import LOCI, ONE_LOCUS, Genetics
+
+
+class TwoLocusModel(Model):
+    """The base of models with two loci. To add one, subclass it and write `phenotype`.
+
+    The control allele acts in the queen, and the workers' allele in her workers. Every female
+    carries both loci, and they recombine whenever a queen or a worker lays.
+
+    Attributes:
+        n: The number of mates, from 1 to 200; it may be fractional.
+        control_dominance: That of the control allele: 0 to 1, or "recessive" or "dominant".
+        worker_dominance: That of the workers' allele.
+        recombination: The chance that an egg has its two loci from different grandparents: from 0
+            to 0.5, which is that for loci on different chromosomes.
+    """
+
+    # Each locus has its own, so this is no longer a field.
+    dominance: ClassVar[None] = None  # type: ignore[misc]
+    control_dominance: Number = parameter("share", default=1.0, kw_only=True)
+    worker_dominance: Number = parameter("share", default=0.0, kw_only=True)
+    recombination: Number = parameter("share", high=0.5, default=0.5, kw_only=True)
+
+    _dominances: ClassVar[tuple[str, ...]] = tuple(f"{locus}_dominance" for locus in LOCI)
+
+    @abc.abstractmethod
+    def phenotype(self, queen: Genotypes, workers: Genotypes) -> Phenotype:
+        """How a colony behaves, given its queen's control genotype and its workers' at their locus.
+
+        Each has the shares AA, Aa and aa, where a is that locus's mutant allele. The phenotype's
+        `laying` is by the workers' locus too. Let dominance act through `control_expression` and
+        `worker_expression`.
+        """
+
+    def control_expression(self, queen: Genotypes) -> Number:
+        """How much of the control allele's effect this queen shows."""
+        return self.control_dominance * queen.Aa + queen.aa
+
+    def worker_expression(self, workers: Genotypes) -> Number:
+        """The mean of how much of their allele's effect these workers show."""
+        return self.worker_dominance * workers.Aa + workers.aa
+
+    def expression(self, females: Genotypes) -> NoReturn:
+        raise InputError("with two loci, use control_expression or worker_expression")
+
+    @property
+    def _genetics(self) -> Genetics:
+        return Genetics(len(LOCI), self.recombination)
+
+    def _phenotype_of(self, queen: Sequence[Number], workers: Sequence[Number]) -> Phenotype:
+        genetics = self._genetics
+        p, r, laying = self.phenotype(
+            Genotypes(*genetics.at_locus(0, queen)), Genotypes(*genetics.at_locus(1, workers))
+        )
+        return Phenotype(p, r, tuple(laying[copies] for copies in genetics.mutant_copies(1)))
+
+
+class ControlAndResistance(TwoLocusModel):
+    """Queens that sterilise their workers, and workers that resist, evolving at once.
+
+    With c the queen's expression of control and s her workers' mean expression of resistance, the
+    sterile fraction is z = c (1 − s). Then p = p_z(z), and
+    r = r_z(z) (1 − control_cost · c) (1 − worker_cost · s).
+
+    Try `ControlAndResistance(n=1, p_z=Linear(0.1, 1), r_z=Linear(1, 1.05), worker_dominance=1)`,
+    in which control spreads and resistance then undoes it.
+
+    Attributes:
+        n: The number of mates, from 1 to 200; it may be fractional.
+        p_z: The share of males that are the queen's sons, as a curve in z. It must end at 1.
+        r_z: The colony's efficiency, as a curve in z.
+        control_dominance: From 0 to 1, or "recessive" or "dominant". By default, 1.
+        worker_dominance: That of resistance. By default, 0.
+        recombination: From 0 to 0.5, which is the default.
+        control_cost: The share of its efficiency that a colony loses by its queen's control.
+        worker_cost: The share that it loses if all its workers resist, with control or without.
+    """
+
+    p_z: Curve = parameter("share")
+    r_z: Curve = parameter("efficiency")
+    control_cost: Number = parameter("share", default=0.0, kw_only=True)
+    worker_cost: Number = parameter("share", default=0.0, kw_only=True)
+
+    _z_is_sterile: ClassVar[bool] = True
+
+    def phenotype(self, queen: Genotypes, workers: Genotypes) -> Phenotype:
+        c, s, h = (
+            self.control_expression(queen),
+            self.worker_expression(workers),
+            self.worker_dominance,
+        )
+        # Summed directly, as 1 - s could round to just below 0.
+        z = c * (workers.AA + (1 - h) * workers.Aa)
+        r = self.r_z(z) * (1 - self.control_cost * c) * (1 - self.worker_cost * s)
+        return Phenotype(self.p_z(z), r, laying=(1 - c, 1 - c + c * h, 1.0))
+
+    def _sons_per_layer(self, layers: Number) -> Number | None:
+        is_built_in = type(self).phenotype is ControlAndResistance.phenotype
+        return self.p_z._slope(1 - layers / 2) if is_built_in else None
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from curve_rules(self, super()._rules())
+        for name in ("control_cost", "worker_cost"):
+            cost = getattr(self, name)
+            yield Rule(name, cost, cost < 1, "below 1, or the colony would rear nothing")
+
+
+class ControlAndSterility(TwoLocusModel):
+    """Queens that take a larger share of the males, and sterile workers, evolving at once.
+
+    With c the queen's expression of control and z the sterile fraction of her workers,
+    p = (1 − c) p_z(z) + c p_z_mut(z), and r likewise. Only the fertile workers lay.
+
+    Try `ControlAndSterility(n=1, p_z=Linear(0, 1), r_z=Linear(1, 1.3), p_z_mut=Linear(0.8, 1),
+    r_z_mut=Linear(1, 1.3), worker_dominance=1)`, in which sterility spreads only after control has.
+
+    Attributes:
+        n: The number of mates, from 1 to 200; it may be fractional.
+        p_z: A resident queen's share of males, as a curve in z. It must end at 1.
+        r_z: The efficiency of her colony, as a curve in z.
+        p_z_mut: The same as p_z, for a queen with control.
+        r_z_mut: The same as r_z, for a queen with control.
+        control_dominance: From 0 to 1, or "recessive" or "dominant". By default, 1.
+        worker_dominance: That of sterility. By default, 0.
+        recombination: From 0 to 0.5, which is the default.
+    """
+
+    p_z: Curve = parameter("share")
+    r_z: Curve = parameter("efficiency")
+    p_z_mut: Curve = parameter("share")
+    r_z_mut: Curve = parameter("efficiency")
+
+    _z_is_sterile: ClassVar[bool] = True
+
+    def phenotype(self, queen: Genotypes, workers: Genotypes) -> Phenotype:
+        c, z = self.control_expression(queen), self.worker_expression(workers)
+        return Phenotype(
+            p=(1 - c) * self.p_z(z) + c * self.p_z_mut(z),
+            r=(1 - c) * self.r_z(z) + c * self.r_z_mut(z),
+            laying=(1.0, 1 - self.worker_dominance, 0.0),
+        )
+
+    def _rules(self) -> Iterator[Rule]:
+        return curve_rules(self, super()._rules())
+
+
+class OneLocus(Model):
+    """One locus of a two-locus model, when the other has a single allele: 0 or 1, the mutant."""
+
+    both: TwoLocusModel
+    locus: int = eqx.field(static=True)
+    other_allele: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, both: TwoLocusModel, locus: int, other_allele: int) -> Self:
+        dominance = getattr(both, both._dominances[locus])
+        alone = cls(both, locus, other_allele, n=both.n, dominance=dominance, max_n=both.max_n)
+        return with_fields(alone, _room=both._room)
+
+    def _convert(self, name: str, value: Number) -> Number:
+        return value
+
+    def phenotype(self, queen: Genotypes, workers: Genotypes) -> Phenotype:
+        gametes = 1.0 - self.other_allele, float(self.other_allele)
+        pure = Genotypes(*ONE_LOCUS.daughters(gametes, gametes))
+        if self.locus == 1:
+            return self.both.phenotype(pure, workers)
+        return self.both.phenotype(queen, pure)._replace(laying=(1.0, 1.0, 1.0))
+
+    @property
+    def _acts_in_queen(self) -> bool:
+        return self.locus == 0
+
+    def _rules(self) -> Iterator[Rule]:
+        return self.both._rules()
+
+
+def require_two_loci(model: Model, what: str, instead: str) -> None:
+    require_model(model)
+    if not isinstance(model, TwoLocusModel):
+        raise InputError(
+            f"{what} is for two loci, but {type(model).__name__} has one: use {instead}"
+        )
