@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.flatten_util import ravel_pytree
 
 from qcjax.core.cache import keep_compiled_code
 from qcjax.core.checks import is_traced
-from qcjax.core.effort import batch_engine
+from qcjax.core.effort import CPU_ENGINE, batch_engine
 from qcjax.core.fingerprint import holds_users_code
 from qcjax.core.garbage import collection_paused
 from qcjax.core.notice import announce_long_compilations
@@ -23,6 +24,7 @@ Returned = TypeVar("Returned")
 # cannot call the library of matrix kernels, which our arrays are too small to gain from.
 OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _has_older_generator = jax.make_user_context(default_value=False)
+_is_one_of_a_batch = jax.make_user_context(default_value=False)
 
 keep_compiled_code()
 announce_long_compilations()
@@ -48,14 +50,49 @@ def is_within_a_program(arguments: object) -> bool:
     return batch_engine.value is not None or is_traced(arguments)
 
 
-def as_one_function(loop: Callable[[], Returned]) -> Returned:
-    """`loop()`. Within `call`, XLA makes it one function, and not a kernel for each operation.
+def as_one_function(loop: Callable[..., Returned], *arguments: object) -> Returned:
+    """`loop(*arguments)`. Within `call` or `one_by_one`, XLA makes it one function.
 
-    On small arrays that compiles and runs sooner. It must hold only our own plain arithmetic.
+    On small arrays that compiles and runs sooner than a kernel for each operation. It must hold
+    only our own plain arithmetic, and within `one_by_one` it must close over no array.
     """
-    if not _has_older_generator.value:
-        return loop()
-    return set_xla_metadata(jax.jit(loop)(), xla_cpu_small_call="true", inlineable="false")
+    if _is_one_of_a_batch.value:
+        # As one vector, because XLA aborts the process if the function ignores an argument.
+        arrays, rest = eqx.partition(arguments, eqx.is_array)
+        vector, unravel = ravel_pytree(arrays)
+        results = jax.jit(lambda vector: loop(*eqx.combine(unravel(vector), rest)))(vector)
+    elif _has_older_generator.value:
+        results = jax.jit(functools.partial(loop, *arguments))()
+    else:
+        return loop(*arguments)
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def one_by_one(function: Callable[..., Returned], *arguments: object) -> Returned:
+    """`function(*arguments)`. On a CPU, `vmap` takes its points in turn.
+
+    None then waits for the slowest, and each one's arrays stay in the processor's nearest cache.
+    A loop that it passes to `as_one_function` must hold no product of two matrices, which XLA
+    could give to a library that one function cannot call.
+    """
+    if batch_engine.value != CPU_ENGINE and jax.default_backend() != "cpu":
+        return function(*arguments)
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+
+    @jax.custom_batching.custom_vmap
+    def alone(arrays: Any) -> Returned:
+        return function(*eqx.combine(arrays, rest))
+
+    @alone.def_vmap
+    def in_turn(size: int, batched: list, arrays: Any) -> tuple[Any, Any]:
+        own, shared = eqx.partition(arrays, batched[0])
+        with _is_one_of_a_batch(True):
+            results = jax.lax.map(
+                lambda own: one_by_one(function, *eqx.combine(own, shared, rest)), own
+            )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return alone(arrays)
 
 
 @functools.cache

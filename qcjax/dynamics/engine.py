@@ -12,14 +12,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int8
 
 from qcjax.core.checks import Number, rounding_unit
-from qcjax.core.compiling import as_one_function
+from qcjax.core.compiling import as_one_function, one_by_one
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
+from qcjax.dynamics.explicit import LONGEST_STABLE_STEP, LeanTsit5
 from qcjax.dynamics.life_cycle import LifeCycle, State, colony_means
 from qcjax.dynamics.methods import Method
 from qcjax.dynamics.rosenbrock import at_least_zero
 from qcjax.dynamics.start import Start, listed_colonies
-from qcjax.dynamics.step_size import FIRST_STEP, ByAllele, least_shares
+from qcjax.dynamics.step_size import FIRST_STEP, ByAllele
+from qcjax.dynamics.two_loci import TwoLocusCycle
 from qcjax.models.base import Model
 
 TERM = diffrax.ODETerm(lambda t, state, cycle: cycle.field(state))
@@ -28,7 +30,8 @@ TERM = diffrax.ODETerm(lambda t, state, cycle: cycle.field(state))
 class Run(NamedTuple):
     """All that an integration needs besides its model. An invalid one gets no steps.
 
-    `backwards` asks for derivatives by the engine's own adjoint.
+    `backwards` asks for derivatives by the engine's own adjoint. `is_short` says that an explicit
+    solver would be the quicker.
     """
 
     times: Float[Array, " time"]
@@ -38,6 +41,7 @@ class Run(NamedTuple):
     method: Method | None
     backwards: bool = False
     loci: int = 1
+    is_short: Number = False
 
 
 class Means(NamedTuple):
@@ -65,7 +69,7 @@ class Engine(NamedTuple):
 
 
 def begin(model: Model, start: Start, clock: str, colonies: bool) -> tuple[LifeCycle, State]:
-    cycle = LifeCycle.of(model, clock, colonies)
+    cycle = (LifeCycle if model._genetics.loci == 1 else TwoLocusCycle).of(model, clock, colonies)
     if not isinstance(start, dict):
         gametes = model._genetics.unlinked(start if isinstance(start, tuple) else [start])
         return cycle, cycle.births(
@@ -80,19 +84,36 @@ def begin(model: Model, start: Start, clock: str, colonies: bool) -> tuple[LifeC
 
 
 def advance(begun: tuple[LifeCycle, State], run: Run) -> tuple[Means, Int8[Array, ""]]:
+    if run.loci == 1 or run.method:
+        return _advance(begun, run)
+    return one_by_one(_advance_two_loci, begun, run)
+
+
+def _advance_two_loci(begun: tuple[LifeCycle, State], run: Run) -> tuple[Means, Int8[Array, ""]]:
+    implicit = functools.partial(_advance, begun, run)
+    explicit = functools.partial(implicit, Method(LeanTsit5()), LONGEST_STABLE_STEP)
+    if isinstance(run.is_short, bool):
+        return explicit() if run.is_short else implicit()
+    return jax.lax.cond(run.is_short, explicit, implicit)
+
+
+def _advance(
+    begun: tuple[LifeCycle, State], run: Run, default: Method | None = None, longest: float = np.inf
+) -> tuple[Means, Int8[Array, ""]]:
     """Solve from each time to the next, which keeps the solver's full order at those times.
 
     Each stretch is rescaled to run from 0 to 1. Its length is then a factor of the field, so every
     adjoint can differentiate by it.
     """
-    (cycle, first), (solver, adjoint, pieces) = begun, run.method or Method()
+    (cycle, first), (solver, adjoint, pieces) = begun, run.method or default or Method()
     counts = cycle.haplotype_counts(jax.lax.stop_gradient(first))
-    least = least_shares(counts, counts.sum())
     rtol = jax.lax.stop_gradient(run.relative_error)
-    atol = rtol * jnp.where(counts > 0, counts, jnp.inf).min()
+    control = ByAllele.starting_from(counts, rtol, longest)
 
-    def stretch(carry: tuple[State, Number, Number], duration: Number) -> tuple[Any, State]:
-        state, step, status = carry
+    def stretch(
+        fixed: tuple[LifeCycle, ByAllele], carry: Any, duration: Number
+    ) -> tuple[Any, State]:
+        (cycle, control), (state, step, status) = fixed, carry
         pace = jnp.where(status == Status.OK.value, duration, 0.0)
         # On the paper's clock, a generation can shrink below the spacing of floats in time. Holding
         # it to hundreds of spacings still leaves room for 1e13 generations, far more than matter.
@@ -106,7 +127,7 @@ def advance(begun: tuple[LifeCycle, State], run: Run) -> tuple[Means, Int8[Array
             y0=state,
             args=dataclasses.replace(cycle, pace=pace, top_speed=jax.lax.stop_gradient(top_speed)),
             saveat=diffrax.SaveAt(t1=True, controller_state=True),
-            stepsize_controller=ByAllele(rtol=rtol, least=least, first_step=step, atol=atol),
+            stepsize_controller=dataclasses.replace(control, first_step=step),
             adjoint=adjoint,
             max_steps=run.max_steps,
             throw=False,
@@ -119,12 +140,15 @@ def advance(begun: tuple[LifeCycle, State], run: Run) -> tuple[Means, Int8[Array
         state = at_least_zero(solution.ys[0])
         return (state, jax.lax.stop_gradient(solution.controller_state), status), state
 
+    def loop(fixed: tuple[LifeCycle, ByAllele], carry: Any, durations: Array) -> Any:
+        return jax.lax.scan(functools.partial(stretch, fixed), carry, durations)
+
     first_step = jax.lax.stop_gradient(FIRST_STEP / cycle.speed(first))
     carry = first, first_step, first_status((~run.valid, Status.INVALID_INPUT))
     durations = jnp.repeat(jnp.diff(run.times, prepend=0.0) / pieces, pieces)
     with jax.numpy_dtype_promotion("standard"):  # diffrax mixes integers with floats.
-        loop = functools.partial(jax.lax.scan, stretch, carry, durations)
-        (*_, status), states = loop() if run.method else as_one_function(loop)
+        arguments = (cycle, control), carry, durations
+        (*_, status), states = loop(*arguments) if run.method else as_one_function(loop, *arguments)
     gynes, drones, haplotypes, p, colonies = cycle.split(states[pieces - 1 :: pieces])
     return Means(gynes.sum(axis=1), drones, haplotypes, p[:, 0], colonies), status
 

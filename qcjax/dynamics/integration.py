@@ -25,6 +25,8 @@ from qcjax.models.brood import behaviour
 from qcjax.models.sizing import padded, sized, with_max_n
 
 DEFAULT_MAX_STEPS = 20_000
+# The most generations for which two loci are solved by explicit steps.
+SHORT_RUN = 2000
 
 
 class Request(NamedTuple):
@@ -38,6 +40,7 @@ class Request(NamedTuple):
     colonies: bool = False
     max_steps: int = DEFAULT_MAX_STEPS
     method: Method | None = None
+    is_short: Number = False
 
 
 class Path(NamedTuple):
@@ -58,6 +61,12 @@ class Path(NamedTuple):
 def integrate(request: Request, by_adjoint: bool = False) -> Path:
     adjoint = None if request.colonies else _backwards_if_quicker
     model, stages = request.model, Stages(_pad, _prepare, _solve, adjoint)
+    if model._genetics.loci > 1 and request.clock == "generations":
+        # Where this is known beforehand, only one of the two solvers is compiled.
+        is_short = request.times[-1] <= SHORT_RUN
+        request = request._replace(
+            is_short=is_short if checks.is_traced(is_short) else bool(is_short)
+        )
     declare(Effort.TIME_STEPS)
     if not model._acts_in_queen and with_max_n(model, model.n)._most_mates > FEW_MATES:
         declare(Effort.SUMS_OVER_MATES)
@@ -94,7 +103,7 @@ def _prepare(request: Request) -> tuple[Any, Run, Number]:
 
 def prepare_run(request: Request) -> tuple[Run, Number]:
     """The run, and whether rounding would spoil it."""
-    model, times, _, tolerance, clock, _, max_steps, method = request
+    model, times, _, tolerance, clock, _, max_steps, method, is_short = request
     generations = times[-1]
     if clock == "paper":
         efficiencies = _efficiencies(model)
@@ -105,7 +114,14 @@ def prepare_run(request: Request) -> tuple[Run, Number]:
     relative_error = jnp.clip(relative_error, max(1e-13, 50 * checks.rounding_unit()), 1e-3)
     valid = is_valid(model) & checks.all_hold(request_rules(request))
     run = Run(
-        jnp.asarray(times), relative_error, valid, max_steps, method, loci=model._genetics.loci
+        jnp.asarray(times),
+        relative_error,
+        valid,
+        max_steps,
+        method,
+        False,
+        model._genetics.loci,
+        is_short,
     )
     # In 32 bits, the rounding of the field adds up to a visible drift within a long run.
     drifts = checks.rounding_unit() > 1e-10 and generations > 1e3

@@ -31,14 +31,14 @@ class LifeCycle(eqx.Module):
     Attributes:
         table: What a colony adds to each mean. A colony is told by its queen, by one father of her
             daughters, and by how many of her other mates carry the workers' allele.
-        clock_exponent: n + 1 on the paper's clock, where φ = r̄^(n+1), and 0 in generations.
+        clock_exponent: n + 1 on the paper's clock, where φ = r̄^(n+1), and 0 or None in generations.
         loci: The number of loci.
         pace: How much of the clock's time passes in a unit of the solver's.
         top_speed: A limit on `speed`.
     """
 
     table: Float[Array, "mean queen father other_carriers"]
-    clock_exponent: Float[Array, ""]
+    clock_exponent: Float[Array, ""] | None
     loci: int = eqx.field(static=True)
     pace: Number = 1.0
     top_speed: Number = np.inf
@@ -68,6 +68,8 @@ class LifeCycle(eqx.Module):
 
     def speed(self, state: State) -> Number:
         """Generations in a unit of the clock's time."""
+        if self.clock_exponent is None:
+            return 1.0
         return jnp.minimum(self.split(state)[0].sum() ** self.clock_exponent, self.top_speed)
 
     @property

@@ -1,5 +1,6 @@
 """How long a step may be. Errors count relative to the amount of each allele."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -18,6 +19,9 @@ from qcjax.dynamics.life_cycle import LifeCycle, State
 SAFETY, SHRINK_LIMIT, GROWTH_LIMIT = 0.9, 0.2, 6.0
 # In generations. The fast modes decay at the rate 1, and the first step must follow them.
 FIRST_STEP = 0.3
+# With two loci a haplotype that is dying out may return, once the other locus has changed. So it is
+# followed in full to this fraction of its starting share, and then to this relative error a step.
+DEEP, DEEP_ERROR = 1e-20, 1e-5
 
 
 class Judgement(NamedTuple):
@@ -52,24 +56,52 @@ def least_shares(counts: Number, all_copies: Number) -> Number:
 
     So a rare invader is followed in full, but no effort goes into an allele that is dying out.
     """
-    return jnp.maximum(counts / all_copies, jnp.finfo(jnp.result_type(float)).tiny ** 0.5)
+    return jnp.maximum(counts / all_copies, rarest_followed())
+
+
+def rarest_followed() -> float:
+    """1e-154 in 64 bits."""
+    return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.5
 
 
 class ByAllele(diffrax.AbstractAdaptiveStepSizeController):
     """That rule, for a solve from 0 to 1. Its state is the next step, in the clock's time.
 
     Attributes:
-        rtol: What one step may be wrong by, relative to the amount of each allele.
-        least: The `least_shares` of the alleles.
+        rtol: What one step may be wrong by, relative to the amount of each haplotype.
+        least: The `least_shares` of the haplotypes.
+        longest: A limit on a step, in generations.
         first_step: The state to begin with.
         atol: Read only by an implicit solver, for its own iterations, as is `norm`.
     """
 
     rtol: Number = eqx.field(kw_only=True)
-    least: Float[Array, " allele"] = eqx.field(kw_only=True)
+    least: Float[Array, " haplotype"] = eqx.field(kw_only=True)
+    longest: float = eqx.field(kw_only=True, static=True)
     first_step: Number = eqx.field(kw_only=True)
     atol: Number = eqx.field(kw_only=True)
     norm: Callable[[Any], Number] = optimistix.rms_norm
+
+    @classmethod
+    def starting_from(
+        cls, counts: Float[Array, " haplotype"], rtol: Number, longest: float = math.inf
+    ) -> Self:
+        least = least_shares(counts, counts.sum())
+        atol = rtol * jnp.where(counts > 0, counts, jnp.inf).min()
+        return cls(rtol=rtol, least=least, longest=longest, first_step=FIRST_STEP, atol=atol)
+
+    def judge(self, cycle: LifeCycle, y0: State, y1: State, error: State, h: Number) -> Judgement:
+        """A step of the length h, in the clock's time."""
+        copies, counts = cycle.copies, cycle.haplotype_counts(y0)
+        least = counts.sum() * self.least
+        if cycle.loci > 1:
+            deep = jnp.minimum(least * DEEP, counts * (DEEP_ERROR / self.rtol))
+            least = jnp.maximum(deep, counts.sum() * rarest_followed())
+        weights = jnp.where(copies > 0, (3 / jnp.maximum(counts, least))[None], 0.0).max(axis=1)
+        size, change = (
+            jnp.sum((values[: len(copies)] * weights) ** 2) for values in (error, y1 - y0)
+        )
+        return judge(size, change, h * cycle.speed(y0), self.rtol)
 
     def wrap(self, direction: Any) -> Self:
         return self
@@ -83,19 +115,14 @@ class ByAllele(diffrax.AbstractAdaptiveStepSizeController):
     def adapt_step_size(self, *arguments: Any) -> tuple[Any, ...]:
         *numbers, order, proposed = arguments
         t0, t1, y0, y1, cycle, error, proposed = jax.lax.stop_gradient([*numbers, proposed])
-        copies, h, speed = cycle.copies, (t1 - t0) * cycle.pace, cycle.speed(y0)
-        counts = cycle.haplotype_counts(y0)
-        by_allele = 3 / jnp.maximum(counts, counts.sum() * self.least)
-        weights = jnp.where(copies > 0, by_allele[None], 0.0).max(axis=1)
-        error, change = (
-            jnp.sum((values[: len(copies)] * weights) ** 2) for values in (error, y1 - y0)
-        )
-        accurate, at_rest, factor = judge(error, change, h * speed, self.rtol)
+        h, speed, counts = (t1 - t0) * cycle.pace, cycle.speed(y0), cycle.haplotype_counts(y0)
+        accurate, at_rest, factor = self.judge(cycle, y0, y1, error, h)
 
         # The factor suits an error of order 5. At a higher order it would overshoot.
         step = h * factor ** min(5 / order, 1)
         step = jnp.where(accurate & (t1 == 1), jnp.maximum(proposed, step), step)
         step = jnp.minimum(step, longest_step(jnp.where(accurate, cycle.speed(y1), speed)))
+        step = step if self.longest == math.inf else jnp.minimum(step, self.longest / speed)
         # A stretch of no length has the pace 0, and is crossed in one step.
         time = jnp.where(accurate, jnp.where(at_rest, 1.0, t1), t0)
         hopeless = ~(step > 0) | ~jnp.isfinite(counts.sum())
