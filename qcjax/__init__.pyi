@@ -24,6 +24,11 @@ from .analysis.boundaries import Boundaries as Boundaries
 from .analysis.boundaries import boundary as boundary
 from .analysis.gradient import SelectionGradient as SelectionGradient
 from .analysis.gradient import selection_gradient as selection_gradient
+from .analysis.growth import GrowthRate as GrowthRate
+from .analysis.growth import growth_rate as growth_rate
+from .analysis.long_run import LongRun as LongRun
+from .analysis.long_run import LongRunEnding as LongRunEnding
+from .analysis.long_run import long_run as long_run
 from .analysis.mixed import Equilibria as Equilibria
 from .analysis.mixed import equilibria as equilibria
 from .analysis.outcomes import Ending as Ending

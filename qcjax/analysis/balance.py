@@ -75,6 +75,12 @@ class Balance(NamedTuple):
             means.AA + means.Aa + means.aa,
         )
 
+    def parents(self, log_odds: Number) -> tuple[jax.Array, jax.Array]:
+        """The shares of the three kinds of gyne, and of the two kinds of drone."""
+        gynes = jnp.array(self._rest(log_odds).gynes)
+        drones = jax.nn.sigmoid(jnp.array([-log_odds, log_odds]))
+        return jnp.where(log_odds > 0, gynes[::-1], gynes), drones
+
     @jax.jit
     def selection_and_slope(self, log_odds: Number) -> tuple[Margin, Number]:
         margin, slope = jax.jvp(self.selection, (log_odds,), (jnp.ones_like(log_odds),))

@@ -13,12 +13,19 @@ import numpy as np
 from qcjax.analysis.balance import balance_of
 from qcjax.analysis.continuation import Equations, trace_all
 from qcjax.analysis.margins import MARGINS, Margin
-from qcjax.analysis.thresholds import Criterion, checked_range, evaluate, require_criterion, varied
+from qcjax.analysis.thresholds import (
+    GROWTH_RATES,
+    Criterion,
+    checked_range,
+    evaluate,
+    require_criterion,
+    varied,
+)
 from qcjax.core import checks
 from qcjax.core.checks import Number
 from qcjax.core.errors import InputError
 from qcjax.core.status import Status
-from qcjax.models.base import Model, require_model
+from qcjax.models.base import Model, require_model, require_one_locus
 from qcjax.models.sizing import sized
 
 # Folds and branches are followed until a drone's share is this close to 0 or 1.
@@ -79,7 +86,7 @@ class Branch(NamedTuple):
 def boundary(
     model: Model,
     box: Mapping[str, Any],
-    criteria: Sequence[Criterion] = ("invasion", "stability", "fold"),
+    criteria: Sequence[Criterion] | None = None,
     *,
     resolution: int = 32,
 ) -> Boundaries:
@@ -89,7 +96,8 @@ def boundary(
         model: The model, for the values of the other parameters.
         box: Two parameters and their ranges, as in {"p": (0, 1), "r_mut": (0.6, 1.1)}.
         criteria: Any of "invasion", "stability", "fold" (where two mixed equilibria are born), and
-            functions from a model to one number, as in `threshold`.
+            functions from a model to one number, as in `threshold`. By default, those three; or
+            with two loci, "control_invasion" and "worker_invasion".
         resolution: Curves are sought on a grid with this many cells a side, and then followed in
             finer steps. A closed curve inside one cell is missed.
 
@@ -99,9 +107,11 @@ def boundary(
     require_model(model)
     if not isinstance(box, Mapping) or len(box) != 2:
         raise InputError(f"box must give the ranges of two parameters, but is {box!r}")
+    if criteria is None:
+        criteria = [*MARGINS, "fold"] if model._genetics.loci == 1 else [*GROWTH_RATES]
     criteria = [criteria] if isinstance(criteria, str) or callable(criteria) else criteria
     for criterion in criteria:
-        require_criterion(criterion, also=("fold",))
+        require_criterion(model, criterion, also=("fold",))
     resolution = checks.as_count("resolution", resolution, least=2)
     plane = _Box(model, box)
 
@@ -124,7 +134,7 @@ def boundary(
 
 def branches(model: Model, parameter: str, bracket: Any, resolution: int = 64) -> list[Branch]:
     """The mixed equilibria as one parameter varies, followed around their folds."""
-    require_model(model)
+    require_one_locus(model, "a bifurcation diagram")
     line = _Box(model, {parameter: bracket})
 
     def equation(point: jax.Array) -> Margin:

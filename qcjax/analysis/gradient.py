@@ -16,7 +16,7 @@ from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
 from qcjax.curves import Curve
 from qcjax.models.alleles import WorkerModel
-from qcjax.models.base import Model, is_valid, require_model
+from qcjax.models.base import Model, is_valid, require_one_locus
 from qcjax.models.sizing import compiled
 
 # A level below this counts as 0. A curve that leaves 0 vertically has a finite slope here.
@@ -63,7 +63,7 @@ def has_levels(model: Model) -> bool:
 
 def with_levels(model: Any) -> WorkerModel:
     """The model, once checked to be one in which z can change by small steps."""
-    require_model(model)
+    require_one_locus(model, "a model of small steps")
     if not has_levels(model):
         why = "a phenotype of its own" if isinstance(model, WorkerModel) else "no such z"
         raise InputError(

@@ -15,7 +15,7 @@ from qcjax.core.effort import Effort, declare
 from qcjax.core.result import Result, first_status, variable
 from qcjax.core.status import Status
 from qcjax.core.undefined import with_undefined_slopes
-from qcjax.models.base import Model, require_model
+from qcjax.models.base import Model, require_one_locus
 
 # The most equilibria in a result, and the most dips that are searched for a pair within one cell.
 ROOM, HIDDEN_PAIRS = 8, 2
@@ -62,7 +62,7 @@ def equilibria(model: Model) -> Equilibria:
     Returns:
         An `Equilibria`.
     """
-    require_model(model)
+    require_one_locus(model, "equilibria")
     declare(Effort.SUMS_OVER_MATES)
     return with_undefined_slopes(call(_equilibria, balance_of(model)), model)
 

@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int8
 
 from qcjax.analysis.balance import RestingState, balance_of
+from qcjax.analysis.destinations import destination
 from qcjax.analysis.mixed import ROOM, find_roots
 from qcjax.analysis.roots import Bracket, implicit_root, refine
 from qcjax.analysis.thresholds import Threshold, finished_threshold
-from qcjax.core.checks import Number, rounding_unit
+from qcjax.core.checks import Number
 from qcjax.core.effort import Effort, declare
 from qcjax.core.parameters import without_derivatives
 from qcjax.core.result import Result, first_status, nan_unless, variable
@@ -24,7 +25,7 @@ from qcjax.core.status import Status
 from qcjax.dynamics.integration import Request, integrate
 from qcjax.dynamics.start import Start, read_start
 from qcjax.dynamics.trajectory import DEFAULT_START
-from qcjax.models.base import Model, require_model
+from qcjax.models.base import Model, require_one_locus
 from qcjax.models.sizing import compiled
 
 # The fast modes fall by a factor of e or more in a generation or two, so this leaves only rounding.
@@ -74,7 +75,7 @@ def outcome(model: Model, start: Any = DEFAULT_START) -> Outcome:
     Returns:
         An `Outcome`.
     """
-    require_model(model)
+    require_one_locus(model, "outcome")
     declare(Effort.SUMS_OVER_MATES)
     return _outcome(model, read_start(model, start))
 
@@ -88,7 +89,7 @@ def critical_start(model: Model) -> Threshold:
     Returns:
         A `Threshold`, with the status NO_ROOT if every mixed start ends alike.
     """
-    require_model(model)
+    require_one_locus(model, "critical_start")
     declare(Effort.SUMS_OVER_MATES)
     return _critical_start(model)
 
@@ -98,22 +99,13 @@ def _outcome(model: Model, start: Start) -> Outcome:
     balance = balance_of(model)
     roots = find_roots(balance)
     resident, mutant, settled = _settle(*without_derivatives((model, start)))
-    position = jnp.log(mutant) - jnp.log(resident)
-
-    passed = jnp.sum(roots.found & (roots.log_odds < position))
-    rising = (roots.first_sign > 0) == (passed % 2 == 0)
-    target = jnp.where(rising, passed, passed - 1)
-    lost = (mutant == 0) | ((target < 0) & (resident > 0))
-    fixed = ~lost & ((resident == 0) | (target >= jnp.sum(roots.found)))
-    mixed = ~lost & ~fixed
-
-    stable = jax.vmap(jax.lax.stop_gradient(balance).is_stable)(roots.log_odds)
-    near = abs(roots.log_odds - position) < max(1e-8, 1e3 * rounding_unit())
-    target = jnp.clip(target, 0, ROOM - 1)
+    lost, fixed, log_odds, undecided = destination(
+        balance, roots, jnp.log(mutant) - jnp.log(resident)
+    )
     status = first_status(
         (settled != Status.OK.value, settled),
         (roots.status != Status.OK.value, roots.status),
-        (jnp.any(roots.found & ~stable & near) | (mixed & ~stable[target]), Status.UNDECIDED),
+        (undecided, Status.UNDECIDED),
     )
     good = status == Status.OK.value
 
@@ -121,7 +113,7 @@ def _outcome(model: Model, start: Start) -> Outcome:
         return jnp.where(lost, if_lost, jnp.where(fixed, if_fixed, if_mixed))
 
     pure = [RestingState(float(i), side.p, side.r) for i, side in enumerate(balance.residents)]
-    state = jax.tree.map(choose, pure[0], balance.state(roots.log_odds[target]), pure[1])
+    state = jax.tree.map(choose, pure[0], balance.state(log_odds), pure[1])
     ending = choose(Ending.LOST.value, Ending.MIXED.value, Ending.FIXED.value)
     return Outcome(
         **{name: nan_unless(good, value) for name, value in state._asdict().items()},

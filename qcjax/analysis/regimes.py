@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int8
 from qcjax.analysis.margins import invasion_margin, stability_margin
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
-from qcjax.models.base import Model, is_valid, require_model
+from qcjax.models.base import Model, is_valid, require_one_locus
 from qcjax.models.sizing import compiled
 
 
@@ -57,7 +57,7 @@ def classify(model: Model) -> Fate:
     Returns:
         A `Fate`. `Regime(int(fate.regime)).name` is the verdict as a word.
     """
-    require_model(model)
+    require_one_locus(model, "classify")
     return _classify(model)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int8
 
+from qcjax.analysis.growth import growth_rate
 from qcjax.analysis.margins import MARGINS, Margin
 from qcjax.analysis.roots import Bracket, implicit_root, refine, sign_changes
 from qcjax.core import checks
@@ -18,13 +19,17 @@ from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.fingerprint import fingerprint
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
-from qcjax.models.base import Model, is_valid, require_model
+from qcjax.models.base import Model, is_dominance, is_valid, require_model
+from qcjax.models.genetics import LOCI
 from qcjax.models.sizing import compiled, sized, with_max_n
 
 Criterion: TypeAlias = str | Callable[[Model], Any]
 
 # The margins jump at a dominance of exactly 0 or 1, so searches keep this far inside.
 DOMINANCE_GAP = 1e-6
+
+# With two loci, the locus whose `growth_rate` each named criterion is.
+GROWTH_RATES = {f"{locus}_invasion": locus for locus in LOCI}
 
 
 class Threshold(Result):
@@ -49,7 +54,8 @@ def threshold(
     Args:
         model: The model. Its own value of `parameter` is ignored.
         criterion: "invasion", "stability", or a JAX function from a model to one number, such as
-            `lambda m: simulate(m, [500]).allele_frequency[0] - 0.5`.
+            `lambda m: simulate(m, [500]).allele_frequency[0] - 0.5`. With two loci the names are
+            "control_invasion" and "worker_invasion", for the default `growth_rate`.
         parameter: A dotted name, such as "r_z.end".
         bracket: The (low, high) range to search. The model must be valid at both ends.
         samples: The number of evenly spaced points at which signs are compared. Two roots between
@@ -59,7 +65,7 @@ def threshold(
         A `Threshold`, whose status says whether there was no root, or several.
     """
     require_model(model)
-    require_criterion(criterion)
+    require_criterion(model, criterion)
     low, high = checked_range(model, parameter, bracket, "bracket")
     samples = checks.as_count("samples", samples, least=2)
     most_mates = model.max_n if checks.is_traced(high) else int(np.ceil(high))
@@ -75,9 +81,16 @@ def threshold(
     return _threshold(model, criterion, code, parameter, low, high, samples, most)
 
 
-def require_criterion(criterion: Any, also: tuple[str, ...] = ()) -> None:
-    if not callable(criterion) and criterion not in (*MARGINS, *also):
-        raise unknown_name("criterion", criterion, [*MARGINS, *also, "a function of a model"])
+def require_criterion(model: Model, criterion: Any, also: tuple[str, ...] = ()) -> None:
+    names = (*MARGINS, *also) if model._genetics.loci == 1 else tuple(GROWTH_RATES)
+    if callable(criterion) or criterion in names:
+        return
+    if criterion in (*MARGINS, *also):
+        raise InputError(
+            f"the criterion {criterion!r} is for one locus, but {type(model).__name__} has two. "
+            f"Choose from: {', '.join(names)}, a function of a model"
+        )
+    raise unknown_name("criterion", criterion, [*names, "a function of a model"])
 
 
 def checked_range(model: Model, parameter: str, ends: Any, name: str) -> tuple[Number, Number]:
@@ -90,13 +103,15 @@ def checked_range(model: Model, parameter: str, ends: Any, name: str) -> tuple[N
             model.replace({parameter: end})
         except InputError as error:
             raise InputError(f"{name} reaches an invalid model: {error}") from None
-    if parameter == "dominance":
+    if is_dominance(parameter):
         low = low + DOMINANCE_GAP * (low == 0).astype(float)
         high = high - DOMINANCE_GAP * (high == 1).astype(float)
     return low, high
 
 
 def evaluate(criterion: Criterion, model: Model) -> Margin:
+    if isinstance(criterion, str) and criterion in GROWTH_RATES:
+        return Margin(growth_rate(model, GROWTH_RATES[criterion]).value, 0.0)
     if isinstance(criterion, str):
         return MARGINS[criterion](model)
     value = criterion(model)

@@ -13,7 +13,7 @@ from qcjax.core.parameters import name_at
 from qcjax.core.status import Status
 from qcjax.dynamics.trajectory import DEFAULT_START, simulate
 from qcjax.models.alleles import WorkerModel
-from qcjax.models.base import Model, require_model
+from qcjax.models.base import Model, require_one_locus
 from qcjax.models.brood import colony
 
 # An allele above this frequency counts as fixed. A dominant one nears 1 only as 1 / time.
@@ -36,7 +36,7 @@ class Stage:
     start: Any = DEFAULT_START
 
     def __post_init__(self) -> None:
-        require_model(self.model)
+        require_one_locus(self.model, "a stage of a scenario")
         checks.enforce([checks.positive("duration", checks.as_number("duration", self.duration))])
 
 

@@ -13,7 +13,7 @@ from qcjax.core.errors import InputError
 from qcjax.core.result import Result, first_status, variable
 from qcjax.core.status import Status
 from qcjax.models.alleles import QueenControl, WorkerModel, WorkerResistance, WorkerSterility
-from qcjax.models.base import Model, require_model
+from qcjax.models.base import Model, require_one_locus
 
 
 class Verdict(IntEnum):
@@ -110,7 +110,7 @@ def _control(workers: WorkerModel, p: Number, r: Number, dominance: Any) -> Quee
 
 
 def _require(model: Model, kind: type[Model]) -> None:
-    require_model(model)
+    require_one_locus(model, "a verdict on two successive alleles")
     if not isinstance(model, kind):
         raise InputError(f"this verdict takes a {kind.__name__} model, not {type(model).__name__}")
 

@@ -1,0 +1,197 @@
+"""How fast a rare allele grows at one of two loci, while the other locus is at rest.
+
+One locus with a single allele leaves a one-locus model, whose equilibria give the state of rest.
+The growth rate then comes from the two-locus life cycle, differentiated at that state.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int8
+
+from qcjax.analysis.balance import balance_of
+from qcjax.analysis.destinations import destination
+from qcjax.analysis.margins import Margin, rounding_per_term
+from qcjax.analysis.mixed import find_roots
+from qcjax.core import checks
+from qcjax.core.checks import Number
+from qcjax.core.effort import Effort, declare
+from qcjax.core.errors import unknown_name
+from qcjax.core.result import Result, first_status, nan_unless, variable
+from qcjax.core.status import Status
+from qcjax.dynamics.life_cycle import LifeCycle
+from qcjax.dynamics.trajectory import DEFAULT_START
+from qcjax.models.base import Model, is_valid
+from qcjax.models.genetics import LOCI, ONE_LOCUS
+from qcjax.models.sizing import compiled
+from qcjax.models.two_loci import OneLocus, require_two_loci
+
+ALLELES = ("resident", "mutant")
+# After 2^50 generations, every mode but the leading one is lost in rounding.
+SQUARINGS = 50
+
+
+class GrowthRate(Result):
+    """The result of `growth_rate`.
+
+    Attributes:
+        value: c in dq/dτ = c q^order, for the rare allele's frequency q. It is positive where the
+            allele invades, and 0 where rounding hides its sign.
+        order: 1, or 2 for an allele that does not show in heterozygotes.
+        other_frequency: The mutant's frequency at the other locus, where that is at rest.
+        status: A `Status` code. UNDECIDED means that the other locus finds no stable state.
+    """
+
+    value: Float[Array, ""] = variable()
+    order: Int8[Array, ""] = variable()
+    other_frequency: Float[Array, ""] = variable()
+    status: Int8[Array, ""] = variable(codes=Status)
+
+
+class _Rest(NamedTuple):
+    """The shares of the gynes and the drones at one locus."""
+
+    gynes: Float[Array, "3"]
+    drones: Float[Array, "2"]
+    status: Number
+
+
+def growth_rate(
+    model: Model, locus: str, other: Any = DEFAULT_START, *, rare: str = "mutant"
+) -> GrowthRate:
+    """Find how fast a rare allele grows at one of two loci, with the other locus at rest.
+
+    Nothing is integrated, and the rate is differentiable. Without recombination an allele keeps
+    the neighbour that it arose beside, and the rate is that for the better neighbour.
+
+    Args:
+        model: A model with two loci.
+        locus: "control" or "worker".
+        other: The frequency from which the other locus's mutant comes to rest. With 0 it is absent,
+            and with 1 fixed. By default it arrives rare, and is then lost, mixed or fixed.
+        rare: "mutant", or "resident" for the allele that a fixed mutant has replaced.
+
+    Returns:
+        A `GrowthRate`.
+    """
+    require_two_loci(model, "growth_rate", "classify")
+    if locus not in LOCI:
+        raise unknown_name("locus", locus, LOCI)
+    if rare not in ALLELES:
+        raise unknown_name("rare allele", rare, ALLELES)
+    other = checks.as_number("other", other)
+    checks.enforce([checks.fraction("other", other)])
+    declare(Effort.SUMS_OVER_MATES)
+    # A known pure state is compiled in, which spares the search for equilibria.
+    other = int(other) if not checks.is_traced(other) and other in (0, 1) else other
+    return _growth_rate(model, LOCI.index(locus), ALLELES.index(rare), other)
+
+
+@compiled
+def _growth_rate(model: Any, locus: int, allele: int, other: Number) -> GrowthRate:
+    rest = _rest(OneLocus.of(model, 1 - locus, 1 - allele), other)
+    cycle = LifeCycle.of(model, "generations", colonies=False)
+
+    is_split = (model.recombination == 0) & jnp.all(rest.drones > 0)
+    neighbours = jnp.where(is_split, np.eye(2), 1.0)
+    rates, orders = jax.vmap(lambda beside: _growth(model, cycle, rest, locus, allele, beside))(
+        neighbours
+    )
+    best = jnp.argmax(rates)
+    status = first_status(
+        (~is_valid(model) | ~checks.all_hold([checks.fraction("other", other)]), Status.INVALID_INPUT),
+        (rest.status != Status.OK.value, rest.status),
+        (~jnp.isfinite(rates.sum()), Status.NOT_FINITE),
+    )
+    good = status == Status.OK.value
+    return GrowthRate(
+        value=nan_unless(good, rates[best]),
+        order=jnp.where(good, orders[best], -1).astype(jnp.int8),
+        other_frequency=nan_unless(good, (rest.gynes[1] + 2 * rest.gynes[2] + rest.drones[1]) / 3),
+        status=status,
+    )
+
+
+def _rest(alone: Model, start: Number) -> _Rest:
+    def pure(mutant: Number) -> _Rest:
+        drones = [1.0 - mutant, 1.0 * mutant]
+        gynes = ONE_LOCUS.daughters(drones, drones)
+        return _Rest(jnp.array(gynes), jnp.array(drones), jnp.int8(Status.OK))
+
+    if isinstance(start, int):
+        return pure(start)
+    balance, is_pure = balance_of(alone), (start == 0) | (start == 1)
+    roots, position = find_roots(balance), jax.scipy.special.logit(jnp.where(is_pure, 0.5, start))
+    end = destination(balance, roots, position)
+    # Without selection, every frequency is at rest.
+    stays = roots.status == Status.NEUTRAL.value
+    status = first_status(
+        (is_pure | stays, Status.OK),
+        (roots.status != Status.OK.value, roots.status),
+        (end.is_undecided, Status.UNDECIDED),
+    )
+    mixed = balance.parents(jnp.where(stays, position, end.log_odds))
+    is_mixed = ~is_pure & (stays | ~(end.is_lost | end.is_fixed))
+    edge = pure(jnp.where(jnp.where(is_pure, start == 1, end.is_fixed), 1.0, 0.0))
+    gynes, drones = (jnp.where(is_mixed, *pair) for pair in zip(mixed, edge[:2], strict=True))
+    return _Rest(gynes, drones, status)
+
+
+def _growth(
+    model: Any, cycle: LifeCycle, rest: _Rest, locus: int, allele: int, beside: Float[Array, "2"]
+) -> tuple[Number, Number]:
+    """The rate and its order, for an allele next to those of the other locus that `beside` marks."""
+    genetics = model._genetics
+    genotypes = len(genetics.genotypes)
+
+    def population(q: Number) -> Float[Array, " brood"]:
+        """The gynes and drones with a share q of the rare allele. Were it neutral, they would rest."""
+        others = [haplotype[1 - locus] for haplotype in genetics.haplotypes]
+        shares = [
+            q * beside[other] if haplotype[locus] == allele else 1 - q * beside[other]
+            for haplotype, other in zip(genetics.haplotypes, others, strict=True)
+        ]
+        ordered = (rest.gynes * np.array([1, 0.5, 1]))[np.array(genetics.mutant_copies(1 - locus))]
+        gynes = ordered * jnp.array(genetics.daughters(shares, shares))
+        return jnp.append(gynes, rest.drones[np.array(others)] * jnp.array(shares))
+
+    def offspring(parents: Array) -> Array:
+        brood = cycle.births(parents[:genotypes], parents[genotypes:])[: len(parents)]
+        return brood / brood[:genotypes].sum()
+
+    def slope_of_change(q: Number) -> Array:
+        return jax.jacfwd(lambda q: offspring(population(q)) - population(q))(q)
+
+    residents, carriers = jax.jvp(population, (0.0,), (1.0,))
+    frequency = carriers @ genetics.copies[:, genetics.loci * allele + locus] / 3
+    slope, curvature = jax.jvp(slope_of_change, (0.0,), (1.0,))
+    transitions = jax.jacfwd(offspring)(residents)
+    leading, values = _leading_mode(transitions, carriers > 0)
+    # A generation on, the reproductive values take in homozygotes too.
+    values = values @ transitions
+
+    rounding = 4 * rounding_per_term() * (1 + model.n)
+    first = Margin(leading - 1, rounding)
+    second = Margin(values @ curvature / (2 * frequency * (values @ carriers)), rounding * model.n)
+    is_recessive = getattr(model, model._dominances[locus]) == 1 - allele
+    is_hidden = abs(slope).max() <= rounding * frequency
+    is_hidden &= is_recessive | (second.resolved() != 0)
+    rate, noise = (jnp.where(is_hidden, *pair) for pair in zip(second, first, strict=True))
+    # Unlike a choice of 0, taking off the noise keeps the derivative.
+    rate -= jax.lax.stop_gradient(jnp.where(abs(rate) <= noise, rate, 0.0))
+    return rate, jnp.where(is_hidden, 2, 1)
+
+
+def _leading_mode(matrix: Float[Array, "brood brood"], kept: Array) -> tuple[Number, Array]:
+    """The Perron root of the rows and columns that are kept, and its left eigenvector."""
+    kept = kept[:, None] & kept[None]
+
+    def square(_: int, power: Array) -> Array:
+        power = power @ power
+        return power / jnp.trace(power)
+
+    shifted = jnp.where(kept, matrix + np.eye(len(matrix)), 0.0)
+    projector = jax.lax.fori_loop(0, SQUARINGS, square, shifted)
+    return jnp.sum(projector * shifted.T) - 1, projector.sum(axis=0)

@@ -1,0 +1,166 @@
+"""What becomes of two loci in the end: a state of rest, or a cycle."""
+
+from enum import IntEnum
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int8
+
+from qcjax.core import checks
+from qcjax.core.checks import Number
+from qcjax.core.compiling import call, one_by_one
+from qcjax.core.effort import Effort, declare
+from qcjax.core.errors import InputError
+from qcjax.core.result import Result, first_status, nan_unless, variable
+from qcjax.core.status import Status
+from qcjax.dynamics.engine import begin
+from qcjax.dynamics.life_cycle import LifeCycle, State
+from qcjax.dynamics.start import Start, read_start, start_rules
+from qcjax.dynamics.step_size import rarest_followed
+from qcjax.dynamics.swings import HORIZON, Course, follow, log_odds
+from qcjax.dynamics.trajectory import DEFAULT_START
+from qcjax.models.base import Model, is_valid
+from qcjax.models.sizing import compiled
+from qcjax.models.two_loci import require_two_loci
+
+# Changes in log-odds over the last nine tenths of the horizon: that of an allele at rest, at most,
+# and that of one on its way out, at least.
+RESTING, LEAVING = 1e-3, 0.1
+# An allele on its way out must be this rare. One that is rarer than `GONE`, and than `RARE` times
+# its start, counts as out even if it has stopped falling.
+RARE, GONE = 1e-3, 1e-12
+# A mode that grows faster than this, in a generation, is more than an error of its eigenvalue.
+UNSTABLE = 1e-7
+
+
+class LongRunEnding(IntEnum):
+    """What becomes of the mutant at one of two loci. With UNKNOWN, the status says why."""
+
+    UNKNOWN = -1
+    LOST = 0
+    MIXED = 1
+    FIXED = 2
+    CYCLE = 3
+
+
+class LongRun(Result):
+    """The result of `long_run`.
+
+    Attributes:
+        control_ending: A `LongRunEnding` code for the control allele.
+        worker_ending: The same for the workers' allele.
+        control_frequency: Its frequency at rest. This and the next three are NaN on a cycle.
+        worker_frequency: The same for the workers' allele.
+        mean_p: The mean share of males that are the queen's sons, at rest.
+        mean_r: The mean efficiency, at rest.
+        period: A cycle's length in generations; NaN at rest.
+        control_low: The lowest frequency of control on a cycle, or its frequency at rest.
+        control_high: The highest.
+        worker_low: The same for the workers' allele.
+        worker_high: The highest.
+        status: A `Status` code. UNDECIDED means that it neither came to rest nor repeated itself.
+    """
+
+    control_ending: Int8[Array, ""] = variable(codes=LongRunEnding)
+    worker_ending: Int8[Array, ""] = variable(codes=LongRunEnding)
+    control_frequency: Float[Array, ""] = variable()
+    worker_frequency: Float[Array, ""] = variable()
+    mean_p: Float[Array, ""] = variable()
+    mean_r: Float[Array, ""] = variable()
+    period: Float[Array, ""] = variable()
+    control_low: Float[Array, ""] = variable()
+    control_high: Float[Array, ""] = variable()
+    worker_low: Float[Array, ""] = variable()
+    worker_high: Float[Array, ""] = variable()
+    status: Int8[Array, ""] = variable(codes=Status)
+
+
+def long_run(model: Model, start: Any = DEFAULT_START, *, max_steps: int = 50_000) -> LongRun:
+    """Say whether each of two alleles ends lost, fixed or mixed, or whether they cycle.
+
+    It integrates for 1e11 generations, or until the swings repeat. It has no derivatives.
+
+    Args:
+        model: A model with two loci.
+        start: As in `simulate`: like {"control": 0.01, "worker": 0.01}, or one frequency for both.
+        max_steps: The most steps to try. Swings that die down or settle slowly need many.
+
+    Returns:
+        A `LongRun`.
+    """
+    require_two_loci(model, "long_run", "outcome")
+    start, max_steps = read_start(model, start), checks.as_count("max_steps", max_steps)
+    declare(Effort.TIME_STEPS)
+    declare(Effort.SUMS_OVER_MATES)
+    return call(_long_run, *_underived(_begin(model, start, max_steps)), optimise=1)
+
+
+@compiled
+def _begin(model: Model, start: Start, max_steps: int) -> tuple[LifeCycle, State, Number, Number]:
+    valid = is_valid(model) & checks.all_hold(start_rules(model, start))
+    # In 32 bits the horizon is out of reach, and a sweep then does the point again in 64.
+    steps = jnp.where(valid & (checks.rounding_unit() < 1e-10), max_steps, 0)
+    return *begin(model, start, "generations", colonies=False), valid, steps
+
+
+@jax.custom_jvp
+def _underived(inputs: Any) -> Any:
+    return inputs
+
+
+@_underived.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
+    raise InputError("long_run has no derivatives: use growth_rate, or simulate to a late time")
+
+
+def _long_run(cycle: LifeCycle, first: State, valid: Number, max_steps: Number) -> LongRun:
+    is_finite = jnp.isfinite(cycle.table).all()
+    course = one_by_one(follow, cycle, first, jnp.where(is_finite, max_steps, 0))
+    cycles, endings = jnp.isfinite(course.period), _endings(cycle, first, course)
+    rests = (course.time >= HORIZON) & jnp.all(endings != LongRunEnding.UNKNOWN.value)
+    status = first_status(
+        (~valid, Status.INVALID_INPUT),
+        (~is_finite, Status.NOT_FINITE),
+        (~cycles & ~(rests & _is_stable(cycle, first, course.state)), Status.UNDECIDED),
+    )
+    good = status == Status.OK.value
+
+    is_mixed, is_fixed = (endings == k.value for k in (LongRunEnding.MIXED, LongRunEnding.FIXED))
+    at_rest = jnp.where(is_mixed, jax.nn.sigmoid(course.odds), jnp.where(is_fixed, 1.0, 0.0))
+    ranges = nan_unless(good, jnp.where(cycles, jax.nn.sigmoid(course.last.ends), at_rest[None]))
+    endings = jnp.where(cycles, LongRunEnding.CYCLE.value, endings)
+    gynes, _, _, p, _ = cycle.split(course.state)
+    resting = jnp.append(at_rest, jnp.array([jnp.minimum(p[0], 1.0), gynes.sum()]))
+    return LongRun(
+        *jnp.where(good, endings, LongRunEnding.UNKNOWN.value).astype(jnp.int8),
+        *nan_unless(good & ~cycles, resting),
+        course.period,
+        *ranges.T.ravel(),
+        status,
+    )
+
+
+def _endings(cycle: LifeCycle, first: State, course: Course) -> Array:
+    """For each locus, from its trend at the horizon."""
+    change, is_high = course.odds - course.earlier, course.odds > 0
+    rarer, outwards = jax.nn.sigmoid(-abs(course.odds)), jnp.where(is_high, change, -change)
+    rarest_start = jax.nn.sigmoid(-abs(log_odds(cycle, first)))
+    is_gone = (rarer < jnp.minimum(GONE, RARE * rarest_start)) | (
+        rarest_start < 4 * rarest_followed()
+    )
+    is_out = is_gone | ((rarer < RARE) & (outwards > LEAVING))
+    edge = jnp.where(is_high, LongRunEnding.FIXED.value, LongRunEnding.LOST.value)
+    inside = jnp.where(
+        abs(change) < RESTING, LongRunEnding.MIXED.value, LongRunEnding.UNKNOWN.value
+    )
+    return jnp.where(is_out, edge, inside)
+
+
+def _is_stable(cycle: LifeCycle, first: State, state: State) -> Number:
+    """Whether nothing that was there at the start would grow, even if it is now too rare to follow."""
+    size, absent = len(cycle.copies), cycle.haplotype_counts(first) == 0
+    present = ~jnp.any((cycle.copies > 0) & absent[None], axis=1)
+    jacobian = jax.jacfwd(cycle.field)(state)[:size, :size]
+    jacobian = jnp.where(present[:, None] & present[None], jnp.nan_to_num(jacobian), 0.0)
+    return jnp.linalg.eigvals(jacobian).real.max() < UNSTABLE
