@@ -101,7 +101,10 @@ def _growth_rate(model: Any, locus: int, allele: int, other: Number) -> GrowthRa
     )
     best = jnp.argmax(rates)
     status = first_status(
-        (~is_valid(model) | ~checks.all_hold([checks.fraction("other", other)]), Status.INVALID_INPUT),
+        (
+            ~is_valid(model) | ~checks.all_hold([checks.fraction("other", other)]),
+            Status.INVALID_INPUT,
+        ),
         (rest.status != Status.OK.value, rest.status),
         (~jnp.isfinite(rates.sum()), Status.NOT_FINITE),
     )

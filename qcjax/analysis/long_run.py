@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int8
 
 from qcjax.core import checks
@@ -21,7 +22,7 @@ from qcjax.dynamics.step_size import rarest_followed
 from qcjax.dynamics.swings import HORIZON, Course, follow, log_odds
 from qcjax.dynamics.trajectory import DEFAULT_START
 from qcjax.models.base import Model, is_valid
-from qcjax.models.sizing import compiled
+from qcjax.models.sizing import sized
 from qcjax.models.two_loci import require_two_loci
 
 # Changes in log-odds over the last nine tenths of the horizon: that of an allele at rest, at most,
@@ -76,7 +77,7 @@ class LongRun(Result):
     status: Int8[Array, ""] = variable(codes=Status)
 
 
-def long_run(model: Model, start: Any = DEFAULT_START, *, max_steps: int = 50_000) -> LongRun:
+def long_run(model: Model, start: Any = DEFAULT_START, *, max_steps: int = 3_000_000) -> LongRun:
     """Say whether each of two alleles ends lost, fixed or mixed, or whether they cycle.
 
     It integrates for 1e11 generations, or until the swings repeat. It has no derivatives.
@@ -84,7 +85,8 @@ def long_run(model: Model, start: Any = DEFAULT_START, *, max_steps: int = 50_00
     Args:
         model: A model with two loci.
         start: As in `simulate`: like {"control": 0.01, "worker": 0.01}, or one frequency for both.
-        max_steps: The most steps to try. Swings that die down or settle slowly need many.
+        max_steps: The most steps to try. Swings that die down or settle slowly need many,
+            and a million take a second or two.
 
     Returns:
         A `LongRun`.
@@ -93,11 +95,15 @@ def long_run(model: Model, start: Any = DEFAULT_START, *, max_steps: int = 50_00
     start, max_steps = read_start(model, start), checks.as_count("max_steps", max_steps)
     declare(Effort.TIME_STEPS)
     declare(Effort.SUMS_OVER_MATES)
-    return call(_long_run, *_underived(_begin(model, start, max_steps)), optimise=1)
+    # Idle mates would cost more in so many steps than compiling for each n does.
+    with checks.tracing_users_code():
+        begun = call(_begin, sized(model), start, np.int32(min(max_steps, 2**31 - 1)))
+    return call(_long_run, *_underived(begun), optimise=2)
 
 
-@compiled
-def _begin(model: Model, start: Start, max_steps: int) -> tuple[LifeCycle, State, Number, Number]:
+def _begin(
+    model: Model, start: Start, max_steps: Number
+) -> tuple[LifeCycle, State, Number, Number]:
     valid = is_valid(model) & checks.all_hold(start_rules(model, start))
     # In 32 bits the horizon is out of reach, and a sweep then does the point again in 64.
     steps = jnp.where(valid & (checks.rounding_unit() < 1e-10), max_steps, 0)

@@ -38,8 +38,9 @@ def run(path: Path, out: Path | None, overwrite: bool) -> None:
     ]
     outputs.table(TABLE, pd.DataFrame(rows, columns=["criterion", "curve", *found.box, "status"]))
 
-    grid = {name: np.linspace(*ends, BACKGROUND_POINTS) for name, ends in found.box.items()}
-    plots.regime_map(qc.sweep(qc.classify, model, grid, progress=False), ax=axes[0])
+    if model._genetics.loci == 1:
+        grid = {name: np.linspace(*ends, BACKGROUND_POINTS) for name, ends in found.box.items()}
+        plots.regime_map(qc.sweep(qc.classify, model, grid, progress=False), ax=axes[0])
     plots.boundaries(found, axes[0])
     figure.suptitle(model_title(model, found.box))
     outputs.figure(figure)

@@ -10,6 +10,7 @@ from qcjax.cli.outputs import FIGURE, Outputs, model_title, panels
 from qcjax.config.objects import build_model, within
 from qcjax.config.plans import key_parameters
 from qcjax.config.schema import Bifurcation, load
+from qcjax.models.base import require_one_locus
 
 REPORT = "verdict.txt"
 # Thresholds are sought between these multiples of the efficiency without control or sterility.
@@ -28,6 +29,7 @@ MEANINGS = {
 def run(path: Path, out: Path | None, overwrite: bool) -> None:
     config = load(path)
     model = build_model(config.model)
+    require_one_locus(model, "qcjax classify")
     pictured = config.classify.evolved_level
     names = [REPORT] if pictured is None else [REPORT, FIGURE]
     outputs = Outputs(path, out, names, overwrite) if out or pictured else None

@@ -27,7 +27,7 @@ RULED_OUT = 10.0
 
 
 class Analysis(NamedTuple):
-    """One family's results. A fit to outcomes alone has no bootstrap and no verdict."""
+    """One family's results. Outcomes alone give no bootstrap or verdict, and two loci no verdict."""
 
     name: str
     fit: qc.Fit
@@ -97,6 +97,8 @@ def _analyse(
     bootstrap = fitted.bootstrap(section.bootstrap, section.seed) if section.bootstrap else None
     if bootstrap is not None:
         say(bootstrap)
+    if fitted.model._genetics.loci > 1:
+        return Analysis(name, fitted, bootstrap, None)
     verdict = fitted._verdict(bootstrap)
     say(verdict)
     return Analysis(name, fitted, bootstrap, verdict)

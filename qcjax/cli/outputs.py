@@ -92,6 +92,6 @@ def model_title(model: Any, varying: Iterable[str] = ()) -> str:
     from qcjax.plots.style import model_words, symbol
 
     levels = [name for name in model._implied if not goes_unsaid(model, name)]
-    fixed = [name for name in ("n", "dominance", *levels) if name not in varying]
+    fixed = [name for name in ("n", *model._dominances, *levels) if name not in varying]
     settings = (f"{symbol(name)} = {model.parameters[name]:g}" for name in fixed)
     return ", ".join([model_words(model).capitalize(), *settings])

@@ -20,27 +20,32 @@ def run(path: Path, out: Path | None, overwrite: bool) -> None:
     config = load(path)
     outputs = Outputs(path, out, [TABLE, FIGURE], overwrite)
     if config.scenario is None:
-        _one_allele(config, outputs)
+        _one_model(config, outputs)
     else:
         _successive_mutations(config.scenario, outputs)
     outputs.finish()
 
 
-def _one_allele(config: Config, outputs: Outputs) -> None:
+def _one_model(config: Config, outputs: Outputs) -> None:
     model = build_model(config.model)
     with within("simulate"):
         result = qc.simulate(model, **simulate_arguments(config))
         _require_success(qc.Status(int(result.status)))
-    columns = {"time": result.times} | {k: getattr(result, k) for k in plots.paths.QUANTITIES}
+    quantities = plots.paths.quantities_of(result)
+    columns = {"time": result.times} | {name: getattr(result, name) for name in quantities}
     if result.colonies is not None and result.colony_types is not None:
         columns |= zip(result.colony_types, np.asarray(result.colonies).T, strict=True)
     table = pd.DataFrame({name: np.asarray(values) for name, values in columns.items()})
-    print(table.iloc[[0, -1], :4].drop_duplicates().to_string(index=False))
+    print(table.iloc[[0, -1], : 1 + len(quantities)].drop_duplicates().to_string(index=False))
     outputs.table(TABLE, table)
 
     figure, axes = panels(2)
-    for ax, variable in zip(axes, ("allele_frequency", "mean_p"), strict=True):
-        plots.trajectory(result, variable, ax)
+    if model._genetics.loci == 1:
+        plots.trajectory(result, "allele_frequency", axes[0])
+        plots.trajectory(result, "mean_p", axes[1])
+    else:
+        plots.trajectory(result, ax=axes[0])
+        plots.frequency_plane(result, axes[1])
     figure.suptitle(model_title(model))
     outputs.figure(figure)
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 import qcjax as qc
 from qcjax import plots
 from qcjax.cli.outputs import model_title, panels
+from qcjax.fitting.records import SERIES_QUANTITIES
 from qcjax.plots import style
 from qcjax.plots.maps import coded_variables, paint, set_axis, thinned
 from qcjax.sweeps.variables import code_names
@@ -19,7 +20,7 @@ from qcjax.sweeps.variables import code_names
 MOST_PANELS = 6
 MOST_DOTS = 20_000
 STARTING_LEVEL = "starting level"
-MAIN_VARIABLES = ("allele_frequency", "value", "z", "mean_p", "invasion")
+MAIN_VARIABLES = ("allele_frequency", "control_frequency", "value", "z", "mean_p", "invasion")
 # For each verb of small steps: its main variable, and what a picture calls it.
 SMALL_STEPS = {
     "selection_gradient": ("value", "selection gradient"),
@@ -44,12 +45,17 @@ def draw(result: xr.Dataset, model: qc.Model) -> Figure:
 
 
 def _points(result: xr.Dataset, model: qc.Model, config: dict[str, Any]) -> Figure:
-    """The main variable over the two longest axes, with a panel for each value of the others."""
+    """The main variable over the two longest axes, with a panel for each value of the others.
+
+    With two loci, a variable of control has that of the workers' allele beside it.
+    """
     numbers = [name for name in (*MAIN_VARIABLES, *result.data_vars) if name in result.data_vars]
     data = result[[*coded_variables(result), *numbers][0]]
     main, words = SMALL_STEPS.get(config["function"], (None, None))
     if data.name == main:
         data = data.rename(words)
+    elif config["function"] == "growth_rate" and data.name == "value":
+        data = data.rename(f"growth rate at the {config['options']['locus']} locus")
     elif data.name == "value":
         options = config["options"]
         searched = options.get("parameter", "start")
@@ -71,14 +77,16 @@ def _points(result: xr.Dataset, model: qc.Model, config: dict[str, Any]) -> Figu
     shape = [data.sizes[dim] for dim in others]
     picks = np.linspace(0, int(np.prod(shape)) - 1, min(int(np.prod(shape)), MOST_PANELS)).round()
 
-    figure, axes = panels(len(picks))
-    for ax, pick in zip(axes, picks, strict=True):
+    twin = str(data.name).replace("control_", "worker_")
+    variables = [data, result[twin]] if twin != data.name and twin in result else [data]
+    figure, axes = panels(len(picks) * len(variables), 3 if len(variables) == 1 else 2)
+    for ax, (pick, variable) in zip(axes, itertools.product(picks, variables), strict=True):
         position = dict(zip(others, np.unravel_index(int(pick), shape), strict=True))
-        panel = data.isel(own | position)
+        panel = variable.isel(own | position)
         fixed = {str(k): float(v) for k, v in panel.coords.items() if v.ndim == 0 and k != "colony"}
-        ax.set_title(
-            ", ".join(f"{style.symbol(k)} = {v:g}" for k, v in fixed.items()), fontsize="medium"
-        )
+        title = [style.label(variable.name)] * (len(variables) > 1)
+        title += [f"{style.symbol(k)} = {v:g}" for k, v in fixed.items()]
+        ax.set_title(", ".join(title), fontsize="medium")
         if listed or panel.ndim == 1:
             _dots(ax, panel, joined=not listed)
         else:
@@ -92,7 +100,7 @@ def _map(ax: Axes, panel: xr.DataArray) -> None:
     if code_names(panel.attrs):
         plots.regime_map(panel.to_dataset(), str(panel.name), ax)
     else:
-        is_share = panel.name in ("allele_frequency", "mean_p", "evolved level")
+        is_share = panel.name in (*SERIES_QUANTITIES, "evolved level")
         scale: Any = {"vmin": 0, "vmax": 1} if is_share else {}
         plots.value_map(panel.to_dataset(), str(panel.name), ax, **scale)
 

@@ -14,6 +14,7 @@ from qcjax.core.describe import kind_of
 from qcjax.core.errors import ConfigError, InputError, unknown_name
 from qcjax.models.alleles import QueenControl, WorkerPolicing, WorkerResistance, WorkerSterility
 from qcjax.models.base import Model
+from qcjax.models.two_loci import ControlAndResistance, ControlAndSterility
 
 # Arguments that only make sense in Python.
 HIDDEN = ("max_n", "places")
@@ -24,6 +25,7 @@ def by_kind(*classes: type) -> dict[str, Callable[..., Any]]:
 
 
 MODELS = by_kind(QueenControl, WorkerSterility, WorkerResistance, WorkerPolicing)
+MODELS |= by_kind(ControlAndResistance, ControlAndSterility)
 CURVES = by_kind(curves.Linear, curves.Power, curves.Points, curves.Bernstein, curves.Competition)
 
 

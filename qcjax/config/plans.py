@@ -28,6 +28,8 @@ FUNCTIONS = (
     "selection_gradient",
     "singular_strategies",
     "evolve",
+    "growth_rate",
+    "long_run",
 )
 DISTRIBUTIONS = by_kind(
     designs.Uniform, designs.LogUniform, designs.Normal, designs.CorrelatedNormal
@@ -107,7 +109,7 @@ def sweep_arguments(
             {name: values_of(entry, f"sweep.axes.{name}") for name, entry in axes.items()}
         )
     if section.table is not None:
-        names = [*model.parameters, *({"start", "z"} & {*known} - {*section.options})]
+        names = [*model.parameters, *({"start", "z", "other"} & {*known} - {*section.options})]
         readout = read_points(section.table, folder, data, names)
         for note in readout.notes:
             report(note)

@@ -1,8 +1,9 @@
 """Compile single calls quickly."""
 
 import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -25,6 +26,7 @@ Returned = TypeVar("Returned")
 OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _has_older_generator = jax.make_user_context(default_value=False)
 _is_one_of_a_batch = jax.make_user_context(default_value=False)
+_least_level = contextvars.ContextVar("least_level", default=0)
 
 keep_compiled_code()
 announce_long_compilations()
@@ -43,7 +45,17 @@ def call(
     if optimise is None or is_within_a_program(arguments) or holds_users_code(arguments):
         return _jitted(None)(function, *arguments)
     with jax.core.eval_context():
-        return _jitted(optimise)(function, *arguments)
+        return _jitted(max(optimise, _least_level.get()))(function, *arguments)
+
+
+@contextlib.contextmanager
+def optimising(level: int) -> Iterator[None]:
+    """Within this, `call` optimises at least so far."""
+    token = _least_level.set(level)
+    try:
+        yield
+    finally:
+        _least_level.reset(token)
 
 
 def is_within_a_program(arguments: object) -> bool:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int8
 
 from qcjax.core import checks
 from qcjax.core.checks import Number, Rule
+from qcjax.core.compiling import optimising
 from qcjax.core.effort import FEW_MATES, Effort, batch_engine, declare
 from qcjax.core.passes import Stage, Stages, by_forward_passes
 from qcjax.core.result import first_status, nan_unless
@@ -70,7 +71,8 @@ def integrate(request: Request, by_adjoint: bool = False) -> Path:
     declare(Effort.TIME_STEPS)
     if not model._acts_in_queen and with_max_n(model, model.n)._most_mates > FEW_MATES:
         declare(Effort.SUMS_OVER_MATES)
-    with checks.tracing_users_code():
+    # The steps of two loci are long enough that optimising them pays within one call.
+    with checks.tracing_users_code(), optimising(model._genetics.loci - 1):
         return stages(request) if by_adjoint else by_forward_passes(stages, request)
 
 
@@ -108,9 +110,10 @@ def prepare_run(request: Request) -> tuple[Run, Number]:
     if clock == "paper":
         efficiencies = _efficiencies(model)
         generations *= functools.reduce(jnp.maximum, efficiencies) ** (model.n + 1)
-    # An early error shifts a later sweep in time, by an amount that grows with the horizon. The two
+    # An early error shifts a later sweep in time, by an amount that grows with the horizon. These
     # numbers are empirical: with them, the reference trajectories keep within their tolerance.
-    relative_error = jax.lax.stop_gradient(tolerance * 800 / (100 + generations))
+    allowance = 800 if model._genetics.loci == 1 else 8000
+    relative_error = jax.lax.stop_gradient(tolerance * allowance / (100 + generations))
     relative_error = jnp.clip(relative_error, max(1e-13, 50 * checks.rounding_unit()), 1e-3)
     valid = is_valid(model) & checks.all_hold(request_rules(request))
     run = Run(

@@ -4,7 +4,7 @@ A swing runs from one peak of the control allele to the next. Frequencies are wa
 which tell a steady swing from one that comes ever closer to a pure state.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,20 @@ from jaxtyping import Array, Float
 from qcjax.core.checks import Number
 from qcjax.core.compiling import as_one_function
 from qcjax.dynamics.engine import TERM
+from qcjax.dynamics.explicit import LONGEST_STABLE_STEP, LeanTsit5
 from qcjax.dynamics.life_cycle import LifeCycle, State
 from qcjax.dynamics.rosenbrock import Rodas5P
 from qcjax.dynamics.step_size import FIRST_STEP, ByAllele, rarest_followed
 
 # In generations. Any further, and rounding would move a neutral allele as if it were selected.
 HORIZON = 1e11
-STEP_ERROR = 1e-7
-# Swings repeat if their ends have moved by under this share of their width since half as many had
-# been made, and there have been this many.
-REPEATS, FEWEST_SWINGS = 1e-3, 16
+# Most of a step's estimated error is in modes that die away, so results are 100 times more exact.
+STEP_ERROR = 3e-5
+# In generations. An implicit step costs so much more than an explicit one that it must be this long.
+SHORTEST_IMPLICIT_STEP = 12.0
+# Swings repeat if their ends have moved by less than this, in log-odds and as a share of their width,
+# over the last fifth of them and over no fewer than so many.
+REPEATS, FEWEST_SWINGS = 1e-4, 16
 # In log-odds. A narrower swing may be the solver's noise.
 NARROWEST = 1e-3
 
@@ -34,17 +38,18 @@ class Swing(NamedTuple):
 
     ends: Float[Array, "2 locus"]
     time: Number
+    number: Number
 
 
 class Course(NamedTuple):
     """How far a population has come.
 
     Attributes:
-        state: Its state at `time`.
+        state: Its state at `time`, and `field` the rate of change of that.
         odds: The mutants' log-odds then, and `slopes` their rates of change.
         earlier: Their log-odds at no later than a tenth of the horizon.
         ends: Those of the swing under way.
-        last: The last whole swing, and `marked` the last whose number was a power of two.
+        last: The last whole swing, and `marked` the one that later swings are compared with.
         period: NaN until the swings repeat.
     """
 
@@ -52,10 +57,10 @@ class Course(NamedTuple):
     step: Number
     steps_left: Number
     state: State
+    field: State
     odds: Odds
     slopes: Odds
     earlier: Odds
-    swings: Number
     ends: Float[Array, "2 locus"]
     last: Swing
     marked: Swing
@@ -73,17 +78,23 @@ def _follow(cycle: LifeCycle, first: State, max_steps: Number) -> Course:
         return (course.time < HORIZON) & (course.steps_left > 0) & jnp.isnan(course.period)
 
     def attempt(course: Course) -> Course:
-        h = jnp.minimum(course.step, HORIZON - course.time)
-        state, error, *_ = Rodas5P().step(TERM, 0.0, h, course.state, cycle)
+        is_explicit = course.step < SHORTEST_IMPLICIT_STEP
+        longest = jnp.where(is_explicit, LONGEST_STABLE_STEP, HORIZON - course.time)
+        h = jnp.minimum(course.step, longest)
+
+        def step(solver: Any) -> tuple[State, State]:
+            return solver.step(TERM, 0.0, h, course.state, cycle, course.field, False)[:2]
+
+        state, error = jax.lax.cond(is_explicit, lambda: step(LeanTsit5()), lambda: step(Rodas5P()))
         accurate, _, factor = control.judge(cycle, course.state, state, error, h)
         moved = _moved(course, h, state, *_watched(cycle, state))
         kept = jax.tree.map(lambda new, old: jnp.where(accurate, new, old), moved, course)
         return kept._replace(step=h * factor, steps_left=course.steps_left - 1)
 
-    odds, slopes = _watched(cycle, first)
-    none = Swing(jnp.stack([odds, odds]), 0.0)
+    field, odds, slopes = _watched(cycle, first)
+    none = Swing(jnp.stack([odds, odds]), 0.0, 0.0)
     begun = Course(
-        0.0, FIRST_STEP, max_steps, first, odds, slopes, odds, 0, none.ends, none, none, jnp.nan
+        0.0, FIRST_STEP, max_steps, first, field, odds, slopes, odds, none.ends, none, none, jnp.nan
     )
     return jax.lax.while_loop(goes_on, attempt, begun)
 
@@ -94,36 +105,38 @@ def log_odds(cycle: LifeCycle, state: State) -> Odds:
     return jnp.log(jnp.array(mutants) / jnp.array(residents))
 
 
-def _watched(cycle: LifeCycle, state: State) -> tuple[Odds, Odds]:
-    return jax.jvp(lambda state: log_odds(cycle, state), (state,), (cycle.field(state),))
+def _watched(cycle: LifeCycle, state: State) -> tuple[State, Odds, Odds]:
+    field = cycle.field(state)
+    return field, *jax.jvp(lambda state: log_odds(cycle, state), (state,), (field,))
 
 
-def _moved(course: Course, h: Number, state: State, odds: Odds, slopes: Odds) -> Course:
+def _moved(
+    course: Course, h: Number, state: State, field: State, odds: Odds, slopes: Odds
+) -> Course:
     fraction, turned = _turning_points(course.odds, odds, h * course.slopes, h * slopes)
     ends = jnp.stack([jnp.minimum(course.ends[0], turned), jnp.maximum(course.ends[1], turned)])
     peaks = (course.slopes[0] > 0) & (slopes[0] <= 0)
-    swing = Swing(ends, course.time + h * fraction[0])
-    swings = jnp.where(peaks, course.swings + 1, course.swings)
-    is_marked = peaks & (swings & (swings - 1) == 0)
+    swing = Swing(ends, course.time + h * fraction[0], course.last.number + 1)
+    since = swing.number - course.marked.number
+    is_marked = peaks & (since >= jnp.maximum(swing.number / 5, FEWEST_SWINGS))
 
     # The last swing must agree too, or a cycle with two peaks would be given half its period.
     shift = jnp.maximum(abs(ends - course.marked.ends), abs(ends - course.last.ends)).max(axis=0)
     width = ends[1] - ends[0]
-    repeats = is_marked & (swings >= FEWEST_SWINGS)
-    repeats &= jnp.all((shift <= REPEATS * jnp.minimum(width, 1.0)) & (width > NARROWEST))
+    repeats = is_marked & jnp.all(
+        (shift <= REPEATS * jnp.minimum(width, 1.0)) & (width > NARROWEST)
+    )
     return course._replace(
         time=course.time + h,
         state=state,
+        field=field,
         odds=odds,
         slopes=slopes,
         earlier=jnp.where(course.time + h <= HORIZON / 10, odds, course.earlier),
-        swings=swings,
         ends=jnp.where(peaks, jnp.stack([odds, odds]), ends),
         last=jax.tree.map(lambda new, old: jnp.where(peaks, new, old), swing, course.last),
         marked=jax.tree.map(lambda new, old: jnp.where(is_marked, new, old), swing, course.marked),
-        period=jnp.where(
-            repeats, 2 * (swing.time - course.marked.time) / swings.astype(float), jnp.nan
-        ),
+        period=jnp.where(repeats, (swing.time - course.marked.time) / since, jnp.nan),
     )
 
 

@@ -18,7 +18,7 @@ from qcjax.fitting.problem import Problem
 from qcjax.fitting.profile import Profile
 from qcjax.fitting.response import function_of_z
 from qcjax.fitting.target import own_n
-from qcjax.models.base import Model
+from qcjax.models.base import Model, require_one_locus
 from qcjax.models.sizing import compiled
 
 # The most numbers of resampled data to hold at a time.
@@ -59,15 +59,15 @@ class Bootstrap:
         return len(next(iter(self.estimates.values())))
 
     def __repr__(self) -> str:
-        shares = ", ".join(
-            f"{regime} {self._percent(share)}"
-            for regime, share in self.regime_shares().items()
-            if share
-        )
         source = "resampled" if self.method == "resampling" else "drawn from the likelihood"
         failed = f"; {self.failed:,} more did not converge" if self.failed else ""
-        text = f"{len(self):,} bootstrap replicates ({source}{failed}); for n = {self.model.n:g}: "
-        return "\n  warning: ".join([text + shares, *self._warnings()])
+        text = f"{len(self):,} bootstrap replicates ({source}{failed})"
+        if self.model._genetics.loci == 1:
+            shares = [
+                f"{k} {self._percent(share)}" for k, share in self.regime_shares().items() if share
+            ]
+            text += f"; for n = {self.model.n:g}: {', '.join(shares)}"
+        return "\n  warning: ".join([text, *self._warnings()])
 
     def band(self, curve: str, z: Any) -> tuple[np.ndarray, np.ndarray]:
         """The pointwise 95% band (low, high) of the curve "p_z" or "r_z" at these z."""
@@ -76,6 +76,7 @@ class Bootstrap:
 
     def regime_shares(self, n: float | None = None) -> dict[str, float]:
         """The share of replicates in each regime, at the model's n or at another."""
+        require_one_locus(self.model, "regime_shares")
         regimes = np.append(self._each(_regime, n), np.full(self.failed, Regime.UNKNOWN.value))
         return {regime.name: float(np.mean(regimes == regime.value)) for regime in Regime}
 

@@ -20,7 +20,7 @@ from qcjax.fitting.result import Fit as Fit
 from qcjax.fitting.result import FitWarning as FitWarning
 from qcjax.fitting.space import free_names
 from qcjax.fitting.target import Condition, Data, Target
-from qcjax.models.base import Model, require_model
+from qcjax.models.base import Model, require_model, require_one_locus
 
 POLISHED = 4
 RESTARTS = 3
@@ -65,6 +65,8 @@ def fit(
         if value is not None and not isinstance(value, Mapping):
             raise InputError(f"{name} must be a dict, by name, but is {value!r}")
     for target in targets:
+        if not target.integrates:
+            require_one_locus(model, f"the target {type(target).__name__}")
         target.check(model)
     has_data = any(isinstance(target, Data) for target in targets)
     scale_is_seen = not has_data or any(target.sees_scale() for target in targets)

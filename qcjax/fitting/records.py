@@ -15,7 +15,7 @@ from qcjax.core.rules import Rule
 OUTPUT_TYPES = ("counts", "poisson", "continuous")
 WORKER_COUNTS = ("workers", "sterile_workers", "laying_workers")
 MALE_COUNTS = ("males", "queen_sons", "worker_sons")
-SERIES_QUANTITIES = ("allele_frequency", "mean_p")
+SERIES_QUANTITIES = ("allele_frequency", "control_frequency", "worker_frequency", "mean_p")
 SPECIES_SHARES = ("worker_share", "laying_share")
 
 
@@ -124,7 +124,10 @@ def series_records(given: Mapping[str, Any], places: Sequence[str] | None) -> Re
     columns = Columns(given, places)
     quantities = [name for name in SERIES_QUANTITIES if name in columns]
     if not quantities or "times" not in columns:
-        raise InputError("a series needs times, and allele_frequency or mean_p")
+        raise InputError(
+            "a series needs times, and allele_frequency or mean_p; "
+            "or with two loci, control_frequency or worker_frequency"
+        )
     columns.require(Rule("times", columns["times"], columns["times"] >= 0, "0 or more"))
     for name in quantities:
         # Measurement error may stray a little outside [0, 1]; a percentage strays far.

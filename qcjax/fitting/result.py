@@ -15,7 +15,7 @@ from qcjax.fitting.problem import Problem
 from qcjax.fitting.profile import Profile
 from qcjax.fitting.target import Condition, Target
 from qcjax.fitting.verdict import FitVerdict, verdict
-from qcjax.models.base import Model
+from qcjax.models.base import Model, require_one_locus
 
 
 class FitWarning(UserWarning):
@@ -105,6 +105,7 @@ class Fit:
             bootstrap: This fit's replicates, for the intervals. By default, `self.bootstrap()`.
             n: The mating number to answer for, if not the model's.
         """
+        require_one_locus(self.model, "a fit's verdict")
         bootstrap = self.bootstrap() if bootstrap is None else bootstrap
         if not isinstance(bootstrap, Bootstrap) or not eqx.tree_equal(bootstrap.model, self.model):
             raise InputError(

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from qcjax.core import checks
 from qcjax.core.checks import Number
+from qcjax.core.errors import InputError
 from qcjax.dynamics.field import clock_rules
 from qcjax.dynamics.start import read_start
 from qcjax.dynamics.trajectory import simulate
@@ -34,6 +35,8 @@ class Series(Data):
         times: When each value was observed, in any order.
         start: The population at time 0, as in `simulate`.
         allele_frequency: The mutant's frequency at each time; NaN where it is missing.
+        control_frequency: With two loci, that of the control allele.
+        worker_frequency: With two loci, that of the workers' allele.
         mean_p: The share of males that are the queen's sons at each time; NaN where it is missing.
         sd: The errors' standard deviation, or one for each time. If absent, it is estimated.
         clock: "generations" or "paper".
@@ -60,6 +63,8 @@ class Series(Data):
         *,
         start: Any,
         allele_frequency: Any = None,
+        control_frequency: Any = None,
+        worker_frequency: Any = None,
         mean_p: Any = None,
         sd: Any = None,
         clock: str = "generations",
@@ -67,6 +72,7 @@ class Series(Data):
         places: Sequence[str] | None = None,
     ) -> None:
         given = {"times": times, "allele_frequency": allele_frequency, "mean_p": mean_p, "sd": sd}
+        given |= {"control_frequency": control_frequency, "worker_frequency": worker_frequency}
         records = series_records(given, places)
         order = np.argsort(records.columns["times"], kind="stable")
         columns = {name: values[order] for name, values in records.columns.items()}
@@ -85,6 +91,11 @@ class Series(Data):
         )
 
     def check(self, model: Model) -> None:
+        alleles = SERIES_QUANTITIES[:1] if model._genetics.loci == 1 else SERIES_QUANTITIES[1:3]
+        for name in set(self.quantities) - {*alleles, "mean_p"}:
+            raise InputError(
+                f"the series has {name}, but {type(model).__name__} has {' and '.join(alleles)}"
+            )
         read_start(at_n(model, self.n), self.start)
         checks.enforce(clock_rules(at_n(model, self.n), self.clock))
 

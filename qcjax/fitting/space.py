@@ -15,7 +15,7 @@ from qcjax.fitting.polytope import Polytope
 from qcjax.fitting.response import curves_of
 from qcjax.fitting.shapes import inequalities
 from qcjax.fitting.target import Nuisance
-from qcjax.models.base import Model
+from qcjax.models.base import Model, is_dominance
 
 EXPONENTS = (0.02, 50.0)
 # An open end of a range is searched up to this many times the parameter's typical size.
@@ -77,7 +77,8 @@ def free_names(
 def _scale_parameter(model: Model, free: list[str]) -> str | None:
     """If the free parameters can multiply r_z by a constant, the one that does most to r_0."""
     names = [name for name in free if name.startswith("r_z.") and ".z." not in name]
-    if not names:
+    # With a second curve of efficiency, the data see the scale of r_z against it.
+    if not names or ("r_z_mut" in curves_of(model) and not any("r_z_mut." in name for name in free)):
         return None
     r_z = curves_of(model)["r_z"]
     z, (values, structure) = np.linspace(0.0, 1.0, 65), jax.tree.flatten(r_z)
@@ -160,7 +161,7 @@ def _natural_range(model: Model, name: str, free: list[str]) -> tuple[float, flo
     """The lowest and the highest value to try for a parameter, and a typical one."""
     declared = declarations(model)
     role, low, high, *_ = declared[name]
-    if name == "dominance":
+    if is_dominance(name):
         return DOMINANCE_GAP, 1 - DOMINANCE_GAP, 0.5
     if role == "exponent":
         return max(low, EXPONENTS[0]), min(high, EXPONENTS[1]), 1.0
@@ -176,6 +177,6 @@ def _pinned(model: Model) -> dict[str, str]:
         if isinstance(curve, Points):
             ends = (f"{name}.z.0", f"{name}.z.{len(curve.z) - 1}")
             pinned |= dict.fromkeys(ends, "the points run from z = 0 to z = 1")
-    if model._z_is_sterile and (at_one := name_at(model, "share", 1)):
-        pinned[at_one] = "it is 1, as the queen lays every male when all workers are sterile"
+        if model._z_is_sterile and (at_one := name_at(model, "share", 1, f"{name}.")):
+            pinned[at_one] = "it is 1, as the queen lays every male when all workers are sterile"
     return pinned

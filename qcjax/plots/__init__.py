@@ -4,7 +4,7 @@ returns them."""
 from qcjax.plots.checks import fitted_residuals, fitted_verdict
 from qcjax.plots.fits import fitted_curve, fitted_series, fitted_species
 from qcjax.plots.maps import boundaries, regime_map, value_map
-from qcjax.plots.paths import bifurcation, chain, trajectory
+from qcjax.plots.paths import bifurcation, chain, frequency_plane, trajectory
 from qcjax.plots.steps import evolved_level, pairwise_invasibility
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "fitted_series",
     "fitted_species",
     "fitted_verdict",
+    "frequency_plane",
     "pairwise_invasibility",
     "regime_map",
     "trajectory",

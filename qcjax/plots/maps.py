@@ -20,6 +20,7 @@ MOST_CELLS = 1000
 MOST_READ = 2**24
 
 LINES = {"invasion": "-", "stability": "--", "fold": ":"}
+LINES |= {"control_invasion": "-", "worker_invasion": "--"}
 
 
 def regime_map(result: xr.Dataset, variable: str | None = None, ax: Axes | None = None) -> Axes:

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from qcjax.analysis.boundaries import branches
 from qcjax.analysis.regimes import classify
-from qcjax.core.errors import unknown_name
+from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.parameters import meanings
 from qcjax.dynamics.trajectory import Trajectory
 from qcjax.models.base import Model
@@ -18,15 +18,31 @@ from qcjax.plots import style
 from qcjax.plots.maps import set_axis
 from qcjax.stories.scenarios import Chain
 
-QUANTITIES = ("allele_frequency", "mean_p", "mean_r")
+QUANTITIES = ("allele_frequency", "control_frequency", "worker_frequency", "linkage")
+QUANTITIES += ("mean_p", "mean_r")
+SHARES = (-0.03, 1.03)
+
+
+def quantities_of(run: Trajectory) -> list[str]:
+    return [name for name in QUANTITIES if getattr(run, name) is not None]
 
 
 def trajectory(
-    run: Trajectory, variable: str = "allele_frequency", ax: Axes | None = None, **line: Any
+    run: Trajectory, variable: str | None = None, ax: Axes | None = None, **line: Any
 ) -> Axes:
-    """Draw "allele_frequency", "mean_p" or "mean_r" against time. Other keywords style the line."""
-    if variable not in QUANTITIES:
-        raise unknown_name("variable", variable, QUANTITIES)
+    """Draw a field of a `Trajectory`, such as "mean_p", against time. Other keywords style the line.
+
+    By default it is the allele's frequency or, with two loci, both frequencies and mean p.
+    """
+    if variable is None and run.allele_frequency is None:
+        ax = style.axes(ax)
+        for name in ("control_frequency", "worker_frequency", "mean_p"):
+            trajectory(run, name, ax, **{"label": style.label(name)} | line)
+        ax.set(ylabel="frequency or share", ylim=SHARES)
+        return ax
+    variable = variable or "allele_frequency"
+    if variable not in quantities_of(run):
+        raise unknown_name("variable", variable, quantities_of(run))
     ax, times = style.axes(ax), np.asarray(run.times)
     colour = style.PALETTE[len(ax.lines) % len(style.PALETTE)]
     default: dict[str, Any] = {"color": colour, "marker": "o" if len(times) < 20 else None}
@@ -38,6 +54,24 @@ def trajectory(
     return ax
 
 
+def frequency_plane(run: Trajectory, ax: Axes | None = None, **line: Any) -> Axes:
+    """Draw the path of two loci in the plane of their frequencies. Other keywords style the line."""
+    if run.control_frequency is None:
+        raise InputError("frequency_plane is for two loci, but this run has one: use trajectory")
+    ax, path = style.axes(ax), np.column_stack([run.control_frequency, run.worker_frequency])
+    colour = style.PALETTE[len(ax.collections) // 2 % len(style.PALETTE)]
+    (drawn,) = ax.plot(*path.T, **{"color": colour} | line)
+    dots: Any = {"edgecolors": drawn.get_color(), "zorder": 3}
+    ends = [
+        ax.scatter(*path[0], color="white", label="start", **dots),
+        ax.scatter(*path[-1], color=drawn.get_color(), label="end", **dots),
+    ]
+    x, y = map(style.label, ("control_frequency", "worker_frequency"))
+    ax.set(xlabel=x, ylabel=y, xlim=SHARES, ylim=SHARES)
+    style.add_to_legend(ax, [drawn] * ("label" in line) + ends)
+    return ax
+
+
 def chain(run: Chain, ax: Axes | None = None) -> Axes:
     """Draw mean p through the stages of a scenario."""
     ax = style.axes(ax)
@@ -46,7 +80,7 @@ def chain(run: Chain, ax: Axes | None = None) -> Axes:
         ax.plot(times, mean_p, color=colour, label=style.model_words(model))
         if i:
             ax.axvline(times[0], color=style.GREY, linestyle=":")
-    ax.set(xlabel=style.label(run.clock), ylabel=style.label("mean_p"), ylim=(-0.03, 1.03))
+    ax.set(xlabel=style.label(run.clock), ylabel=style.label("mean_p"), ylim=SHARES)
     ax.legend(title="allele arriving", fontsize="small", title_fontsize="small")
     return ax
 

@@ -23,18 +23,26 @@ CODE_COLOURS = {
     **dict.fromkeys(["RESISTANCE_MIXED", "STERILITY_MIXED"], BLUE),
     **dict.fromkeys(["UNKNOWN", "UNFINISHED"], "#FFFFFF"),
     "CONTROL_MIXED": VERMILION,
+    "CYCLE": PURPLE,
     "NEUTRAL": GREY,
 }
 
 _LABELS = {
     "n": ("mates", "$n$"),
     "dominance": ("dominance", "$h$"),
+    "control_dominance": ("dominance of control", "$h_c$"),
+    "worker_dominance": ("dominance of the workers' allele", "$h_w$"),
+    "control_cost": ("", "cost of control"),
+    "worker_cost": ("", "cost of resistance"),
+    "recombination": ("", "recombination"),
     "p": ("queen's share of males", "$p$"),
     "p_mut": ("mutant queen's share of males", "$p'$"),
     "r": ("efficiency", "$r$"),
     "r_mut": ("efficiency under control", "$r'$"),
     "p_z": ("queen's share of males", "$p_z$"),
     "r_z": ("efficiency", "$r_z$"),
+    "p_z_mut": ("queen's share of males under control", "$p'_z$"),
+    "r_z_mut": ("efficiency under control", "$r'_z$"),
     "p_z.start": ("queen's share of males", "$p_0$"),
     "p_z.end": ("queen's share of males", "$p_1$"),
     "r_z.start": ("efficiency", "$r_0$"),
@@ -48,6 +56,11 @@ _LABELS = {
     "mean_p": ("queen's share of males", r"$\bar{p}$"),
     "mean_r": ("mean efficiency", r"$\bar{r}$"),
     "allele_frequency": ("", "mutant allele frequency"),
+    "control_frequency": ("", "frequency of control"),
+    "worker_frequency": ("", "frequency of the workers' allele"),
+    "control_ending": ("", "the control allele"),
+    "worker_ending": ("", "the workers' allele"),
+    "linkage": ("linkage disequilibrium", "$D$"),
     "start": ("", "starting frequency"),
     "invasion": ("", "invasion margin"),
     "stability": ("", "stability margin"),
@@ -95,7 +108,7 @@ def model_words(model: Any) -> str:
 
 def level_label(model: Any) -> str:
     """What z counts in this model."""
-    if not isinstance(model, WorkerModel):
+    if not isinstance(model, WorkerModel) and not model._z_is_sterile:
         return "share of workers with the trait, $z$"
     return f"{'sterile' if model._z_is_sterile else 'policing'} fraction of workers, $z$"
 

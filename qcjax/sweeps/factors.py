@@ -10,7 +10,7 @@ import numpy as np
 from qcjax.core import checks
 from qcjax.core.describe import describe
 from qcjax.core.errors import InputError
-from qcjax.models.base import dominance_number
+from qcjax.models.base import dominance_number, is_dominance
 
 
 class Factor(abc.ABC):
@@ -111,7 +111,7 @@ def read_design(design: Any) -> list[Factor]:
 def _column(name: Any, values: Any) -> np.ndarray:
     if not isinstance(name, str):
         raise InputError(f"a parameter's name must be a string, but the design has {name!r}")
-    if name == "dominance" and np.iterable(values) and not isinstance(values, str):
+    if is_dominance(name) and np.iterable(values) and not isinstance(values, str):
         numeric = isinstance(values, np.ndarray) and values.dtype.kind in "iuf"
         values = values if numeric else [dominance_number(value) for value in values]
     if checks.is_traced(values):
