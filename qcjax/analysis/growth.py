@@ -145,12 +145,12 @@ def _rest(alone: Model, start: Number) -> _Rest:
 def _growth(
     model: Any, cycle: LifeCycle, rest: _Rest, locus: int, allele: int, beside: Float[Array, "2"]
 ) -> tuple[Number, Number]:
-    """The rate and its order, for an allele next to those of the other locus that `beside` marks."""
+    """The rate and its order, next to the alleles of the other locus that `beside` marks."""
     genetics = model._genetics
     genotypes = len(genetics.genotypes)
 
     def population(q: Number) -> Float[Array, " brood"]:
-        """The gynes and drones with a share q of the rare allele. Were it neutral, they would rest."""
+        """Gynes and drones with a share q of the rare allele, at rest if that is neutral."""
         others = [haplotype[1 - locus] for haplotype in genetics.haplotypes]
         shares = [
             q * beside[other] if haplotype[locus] == allele else 1 - q * beside[other]

@@ -97,7 +97,7 @@ def long_run(model: Model, start: Any = DEFAULT_START, *, max_steps: int = 3_000
     declare(Effort.SUMS_OVER_MATES)
     # Idle mates would cost more in so many steps than compiling for each n does.
     with checks.tracing_users_code():
-        begun = call(_begin, sized(model), start, np.int32(min(max_steps, 2**31 - 1)))
+        begun = call(_begin, sized(model), start, np.float64(max_steps))
     return call(_long_run, *_underived(begun), optimise=2)
 
 
@@ -106,7 +106,7 @@ def _begin(
 ) -> tuple[LifeCycle, State, Number, Number]:
     valid = is_valid(model) & checks.all_hold(start_rules(model, start))
     # In 32 bits the horizon is out of reach, and a sweep then does the point again in 64.
-    steps = jnp.where(valid & (checks.rounding_unit() < 1e-10), max_steps, 0)
+    steps = jnp.where(valid & (checks.rounding_unit() < 1e-10), max_steps, 0.0)
     return *begin(model, start, "generations", colonies=False), valid, steps
 
 
@@ -122,7 +122,7 @@ def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
 
 def _long_run(cycle: LifeCycle, first: State, valid: Number, max_steps: Number) -> LongRun:
     is_finite = jnp.isfinite(cycle.table).all()
-    course = one_by_one(follow, cycle, first, jnp.where(is_finite, max_steps, 0))
+    course = one_by_one(follow, cycle, first, jnp.where(is_finite, max_steps, 0.0))
     cycles, endings = jnp.isfinite(course.period), _endings(cycle, first, course)
     rests = (course.time >= HORIZON) & jnp.all(endings != LongRunEnding.UNKNOWN.value)
     status = first_status(
@@ -138,13 +138,9 @@ def _long_run(cycle: LifeCycle, first: State, valid: Number, max_steps: Number) 
     endings = jnp.where(cycles, LongRunEnding.CYCLE.value, endings)
     gynes, _, _, p, _ = cycle.split(course.state)
     resting = jnp.append(at_rest, jnp.array([jnp.minimum(p[0], 1.0), gynes.sum()]))
-    return LongRun(
-        *jnp.where(good, endings, LongRunEnding.UNKNOWN.value).astype(jnp.int8),
-        *nan_unless(good & ~cycles, resting),
-        course.period,
-        *ranges.T.ravel(),
-        status,
-    )
+    endings = jnp.where(good, endings, LongRunEnding.UNKNOWN.value).astype(jnp.int8)
+    resting = nan_unless(good & ~cycles, resting)
+    return LongRun(*[*endings, *resting, course.period, *ranges.T.ravel(), status])
 
 
 def _endings(cycle: LifeCycle, first: State, course: Course) -> Array:
@@ -164,7 +160,7 @@ def _endings(cycle: LifeCycle, first: State, course: Course) -> Array:
 
 
 def _is_stable(cycle: LifeCycle, first: State, state: State) -> Number:
-    """Whether nothing that was there at the start would grow, even if it is now too rare to follow."""
+    """Whether nothing present at the start would grow, even if it is now too rare to follow."""
     size, absent = len(cycle.copies), cycle.haplotype_counts(first) == 0
     present = ~jnp.any((cycle.copies > 0) & absent[None], axis=1)
     jacobian = jax.jacfwd(cycle.field)(state)[:size, :size]

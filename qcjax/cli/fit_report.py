@@ -27,7 +27,7 @@ RULED_OUT = 10.0
 
 
 class Analysis(NamedTuple):
-    """One family's results. Outcomes alone give no bootstrap or verdict, and two loci no verdict."""
+    """One family's results. Outcomes alone give no bootstrap or verdict; two loci no verdict."""
 
     name: str
     fit: qc.Fit

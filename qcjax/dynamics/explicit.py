@@ -23,12 +23,12 @@ class LeanTsit5(diffrax.Tsit5):
     It takes the same steps in a fifth of the time. Its state is the field where the last one ended.
     """
 
-    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation  # type: ignore[assignment]
+    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
     def init(self, terms: Any, t0: Number, t1: Number, y0: State, args: LifeCycle) -> Any:
         return terms.vf(t0, y0, args)
 
-    def step(self, terms: Any, t0: Number, t1: Number, y0: State, *rest: Any) -> Any:  # type: ignore[override]
+    def step(self, terms: Any, t0: Number, t1: Number, y0: State, *rest: Any) -> Any:
         (args, first, _), h, rows = rest, terms.contr(t0, t1), self.tableau.a_lower
         # The last stage is at the solution itself, so its row comes twice.
         positions = np.array([np.pad(row, (0, len(rows) - len(row))) for row in [*rows, rows[-1]]])

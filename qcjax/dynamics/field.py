@@ -63,7 +63,7 @@ def vector_field(model: Model, clock: str = "generations") -> Callable[..., jax.
 
 
 def _group(model: Model, mates: int) -> tuple[Float[Array, "brood colony"], Callable[..., Array]]:
-    """For queens with this many mates: each type's brood, and the chances of their sets of mates."""
+    """For queens with this many mates: each type's brood, and the chances of their matings."""
     genetics = model._genetics
     if genetics.loci == 1:
         table = tabulate_group(model, lambda row: row.brood, mates, mates)

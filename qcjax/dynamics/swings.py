@@ -22,10 +22,10 @@ from qcjax.dynamics.step_size import FIRST_STEP, ByAllele, rarest_followed
 HORIZON = 1e11
 # Most of a step's estimated error is in modes that die away, so results are 100 times more exact.
 STEP_ERROR = 3e-5
-# In generations. An implicit step costs so much more than an explicit one that it must be this long.
+# In generations. An implicit step must be this long to repay its cost.
 SHORTEST_IMPLICIT_STEP = 12.0
-# Swings repeat if their ends have moved by less than this, in log-odds and as a share of their width,
-# over the last fifth of them and over no fewer than so many.
+# Swings repeat if their ends have moved by less than this, in log-odds and as a share of their
+# width, over the last fifth of them and over no fewer than so many.
 REPEATS, FEWEST_SWINGS = 1e-4, 16
 # In log-odds. A narrower swing may be the solver's noise.
 NARROWEST = 1e-3
@@ -107,7 +107,8 @@ def log_odds(cycle: LifeCycle, state: State) -> Odds:
 
 def _watched(cycle: LifeCycle, state: State) -> tuple[State, Odds, Odds]:
     field = cycle.field(state)
-    return field, *jax.jvp(lambda state: log_odds(cycle, state), (state,), (field,))
+    odds, slopes = jax.jvp(lambda state: log_odds(cycle, state), (state,), (field,))
+    return field, odds, slopes
 
 
 def _moved(

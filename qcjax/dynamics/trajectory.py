@@ -99,10 +99,11 @@ def simulate(
     checks.enforce(request_rules(request))
     request = request._replace(method=read_method(solver, adjoint, times, clock))
     path = integrate(request, by_adjoint=adjoint is not None)
+    alleles: dict[str, Any] = {"allele_frequency": None} | path.alleles
     run = Trajectory(
         times=path.times,
         clock=clock,
-        **{"allele_frequency": None} | path.alleles,
+        **alleles,
         mean_p=path.mean_p,
         mean_r=path.mean_r,
         colonies=path.colonies if colonies else None,

@@ -9,7 +9,6 @@ from qcjax.core.errors import unknown_name
 from qcjax.core.parameters import with_fields
 from qcjax.curves import Curve
 from qcjax.models.base import Genotypes, Model, Phenotype
-from qcjax.models.genetics import LOCI
 
 RESIDENT = Genotypes(AA=1.0, Aa=0.0, aa=0.0)
 
@@ -50,6 +49,5 @@ def function_of_z(model: Model, name: str) -> Callable[[Number], Number]:
 
 def shaping(curve: str, names: Iterable[str]) -> list[str]:
     """Those of a model's parameters that can change this curve: all but another curve's."""
-    genetic = ("n", "dominance", "z_resident", "z_mutant", "recombination")
-    genetic += tuple(f"{locus}_{what}" for locus in LOCI for what in ("dominance", "cost"))
+    genetic = ("n", "dominance", "z_resident", "z_mutant")
     return [k for k in names if k.startswith(f"{curve}.") or ("." not in k and k not in genetic)]

@@ -77,8 +77,11 @@ def free_names(
 def _scale_parameter(model: Model, free: list[str]) -> str | None:
     """If the free parameters can multiply r_z by a constant, the one that does most to r_0."""
     names = [name for name in free if name.startswith("r_z.") and ".z." not in name]
-    # With a second curve of efficiency, the data see the scale of r_z against it.
-    if not names or ("r_z_mut" in curves_of(model) and not any("r_z_mut." in name for name in free)):
+    # The data see the scale of r_z against any fixed efficiency under control.
+    fixed = (
+        k for k, own in declarations(model).items() if own.role == "efficiency" and k not in free
+    )
+    if not names or any(name.startswith("r_z_mut.") for name in fixed):
         return None
     r_z = curves_of(model)["r_z"]
     z, (values, structure) = np.linspace(0.0, 1.0, 65), jax.tree.flatten(r_z)

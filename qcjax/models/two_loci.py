@@ -161,15 +161,17 @@ class ControlAndSterility(TwoLocusModel):
 class OneLocus(Model):
     """One locus of a two-locus model, when the other has a single allele: 0 or 1, the mutant."""
 
-    both: TwoLocusModel
-    locus: int = eqx.field(static=True)
-    other_allele: int = eqx.field(static=True)
+    both: TwoLocusModel = eqx.field(kw_only=True)
+    locus: int = eqx.field(static=True, kw_only=True)
+    other_allele: int = eqx.field(static=True, kw_only=True)
 
     @classmethod
     def of(cls, both: TwoLocusModel, locus: int, other_allele: int) -> Self:
         dominance = getattr(both, both._dominances[locus])
-        alone = cls(both, locus, other_allele, n=both.n, dominance=dominance, max_n=both.max_n)
-        return with_fields(alone, _room=both._room)
+        alone = cls(
+            both=both, locus=locus, other_allele=other_allele, n=both.n, dominance=dominance
+        )
+        return with_fields(alone, _room=both._most_mates)
 
     def _convert(self, name: str, value: Number) -> Number:
         return value

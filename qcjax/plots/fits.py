@@ -23,7 +23,9 @@ def fitted_curve(
 ) -> Axes:
     """Draw the fitted "p_z" or "r_z", with the colonies' data and a bootstrap's 95% band."""
     function, ax, z = function_of_z(fit.model, curve), style.axes(ax), np.linspace(0, 1, 101)
-    is_free, line = bool(shaping(curve, fit._problem.free)), np.asarray(function(z)) + 0 * z
+    # With two loci the curves drawn are the model's own, which no other parameter shapes.
+    free = [name for name in fit._problem.free if "." in name or fit.model._genetics.loci == 1]
+    is_free, line = bool(shaping(curve, free)), np.asarray(function(z)) + 0 * z
     ax.plot(z, line, color=style.BLUE, label="fitted" if is_free else "held fixed")
     highest = line.max()
     for colonies, own in _with_nuisance(fit, Colonies):

@@ -18,8 +18,14 @@ from qcjax.plots import style
 from qcjax.plots.maps import set_axis
 from qcjax.stories.scenarios import Chain
 
-QUANTITIES = ("allele_frequency", "control_frequency", "worker_frequency", "linkage")
-QUANTITIES += ("mean_p", "mean_r")
+QUANTITIES = (
+    "allele_frequency",
+    "control_frequency",
+    "worker_frequency",
+    "linkage",
+    "mean_p",
+    "mean_r",
+)
 SHARES = (-0.03, 1.03)
 
 
@@ -30,9 +36,10 @@ def quantities_of(run: Trajectory) -> list[str]:
 def trajectory(
     run: Trajectory, variable: str | None = None, ax: Axes | None = None, **line: Any
 ) -> Axes:
-    """Draw a field of a `Trajectory`, such as "mean_p", against time. Other keywords style the line.
+    """Draw a field of a `Trajectory`, such as "mean_p", against time.
 
-    By default it is the allele's frequency or, with two loci, both frequencies and mean p.
+    By default it is the allele's frequency or, with two loci, both frequencies and mean p. Other
+    keywords style the line.
     """
     if variable is None and run.allele_frequency is None:
         ax = style.axes(ax)
@@ -55,12 +62,13 @@ def trajectory(
 
 
 def frequency_plane(run: Trajectory, ax: Axes | None = None, **line: Any) -> Axes:
-    """Draw the path of two loci in the plane of their frequencies. Other keywords style the line."""
+    """Draw two loci's path in the plane of their frequencies. Other keywords style the line."""
     if run.control_frequency is None:
         raise InputError("frequency_plane is for two loci, but this run has one: use trajectory")
     ax, path = style.axes(ax), np.column_stack([run.control_frequency, run.worker_frequency])
     colour = style.PALETTE[len(ax.collections) // 2 % len(style.PALETTE)]
-    (drawn,) = ax.plot(*path.T, **{"color": colour} | line)
+    line = {"color": colour} | line
+    (drawn,) = ax.plot(*path.T, **line)
     dots: Any = {"edgecolors": drawn.get_color(), "zorder": 3}
     ends = [
         ax.scatter(*path[0], color="white", label="start", **dots),

@@ -33,7 +33,7 @@ _LABELS = {
     "control_dominance": ("dominance of control", "$h_c$"),
     "worker_dominance": ("dominance of the workers' allele", "$h_w$"),
     "control_cost": ("", "cost of control"),
-    "worker_cost": ("", "cost of resistance"),
+    "worker_cost": ("", "cost of the workers' allele"),
     "recombination": ("", "recombination"),
     "p": ("queen's share of males", "$p$"),
     "p_mut": ("mutant queen's share of males", "$p'$"),
