@@ -36,13 +36,18 @@ UNSTABLE = 1e-7
 
 
 class LongRunEnding(IntEnum):
-    """What becomes of the mutant at one of two loci. With UNKNOWN, the status says why."""
+    """What becomes of the mutant at one of two loci. With UNKNOWN, the status says why.
+
+    WIDENING means swings that still grew when an allele had become rarer than 1e-30. Where they
+    would end cannot be told, so the status is UNDECIDED.
+    """
 
     UNKNOWN = -1
     LOST = 0
     MIXED = 1
     FIXED = 2
     CYCLE = 3
+    WIDENING = 4
 
 
 class LongRun(Result):
@@ -138,7 +143,8 @@ def _long_run(cycle: LifeCycle, first: State, valid: Number, max_steps: Number) 
     endings = jnp.where(cycles, LongRunEnding.CYCLE.value, endings)
     gynes, _, _, p, _ = cycle.split(course.state)
     resting = jnp.append(at_rest, jnp.array([jnp.minimum(p[0], 1.0), gynes.sum()]))
-    endings = jnp.where(good, endings, LongRunEnding.UNKNOWN.value).astype(jnp.int8)
+    untold = jnp.where(course.widens, LongRunEnding.WIDENING.value, LongRunEnding.UNKNOWN.value)
+    endings = jnp.where(good, endings, untold).astype(jnp.int8)
     resting = nan_unless(good & ~cycles, resting)
     return LongRun(*[*endings, *resting, course.period, *ranges.T.ravel(), status])
 

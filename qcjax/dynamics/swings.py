@@ -29,6 +29,8 @@ SHORTEST_IMPLICIT_STEP = 12.0
 REPEATS, FEWEST_SWINGS = 1e-4, 16
 # In log-odds. A narrower swing may be the solver's noise.
 NARROWEST = 1e-3
+# In log-odds. Swings that still widen at a frequency of 1e-30 are followed no further.
+WIDEST = 69.0
 
 Odds = Float[Array, " locus"]
 
@@ -51,6 +53,7 @@ class Course(NamedTuple):
         ends: Those of the swing under way.
         last: The last whole swing, and `marked` the one that later swings are compared with.
         period: NaN until the swings repeat.
+        widens: Whether they have widened beyond `WIDEST`.
     """
 
     time: Number
@@ -65,6 +68,7 @@ class Course(NamedTuple):
     last: Swing
     marked: Swing
     period: Number
+    widens: Number
 
 
 def follow(cycle: LifeCycle, first: State, max_steps: Number) -> Course:
@@ -75,7 +79,8 @@ def _follow(cycle: LifeCycle, first: State, max_steps: Number) -> Course:
     control = ByAllele.starting_from(cycle.haplotype_counts(first), STEP_ERROR)
 
     def goes_on(course: Course) -> Number:
-        return (course.time < HORIZON) & (course.steps_left > 0) & jnp.isnan(course.period)
+        is_told = course.widens | jnp.isfinite(course.period)
+        return (course.time < HORIZON) & (course.steps_left > 0) & ~is_told
 
     def attempt(course: Course) -> Course:
         is_explicit = course.step < SHORTEST_IMPLICIT_STEP
@@ -94,7 +99,19 @@ def _follow(cycle: LifeCycle, first: State, max_steps: Number) -> Course:
     field, odds, slopes = _watched(cycle, first)
     none = Swing(jnp.stack([odds, odds]), 0.0, 0.0)
     begun = Course(
-        0.0, FIRST_STEP, max_steps, first, field, odds, slopes, odds, none.ends, none, none, jnp.nan
+        0.0,
+        FIRST_STEP,
+        max_steps,
+        first,
+        field,
+        odds,
+        slopes,
+        odds,
+        none.ends,
+        none,
+        none,
+        jnp.nan,
+        False,
     )
     return jax.lax.while_loop(goes_on, attempt, begun)
 
@@ -127,7 +144,11 @@ def _moved(
     repeats = is_marked & jnp.all(
         (shift <= REPEATS * jnp.minimum(width, 1.0)) & (width > NARROWEST)
     )
+    # The first swing is only a part of one.
+    is_wider = (ends[0] < course.last.ends[0]) & (ends[1] > course.last.ends[1]) & (width > 1)
+    is_wider = jnp.all(is_wider) & (swing.number > 2)
     return course._replace(
+        widens=peaks & is_wider & (abs(ends).max() > WIDEST),
         time=course.time + h,
         state=state,
         field=field,

@@ -22,7 +22,7 @@ CODE_COLOURS = {
     **dict.fromkeys(["BISTABLE", "RESISTANCE_BISTABLE", "STERILITY_BISTABLE"], YELLOW),
     **dict.fromkeys(["RESISTANCE_MIXED", "STERILITY_MIXED"], BLUE),
     **dict.fromkeys(["UNKNOWN", "UNFINISHED"], "#FFFFFF"),
-    "CONTROL_MIXED": VERMILION,
+    **dict.fromkeys(["CONTROL_MIXED", "WIDENING"], VERMILION),
     "CYCLE": PURPLE,
     "NEUTRAL": GREY,
 }
