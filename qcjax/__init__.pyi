@@ -11,6 +11,9 @@ from .models.alleles import WorkerResistance as WorkerResistance
 from .models.alleles import WorkerSterility as WorkerSterility
 from .models.base import Model as Model
 from .models.base import Phenotype as Phenotype
+from .models.two_loci import ControlAndResistance as ControlAndResistance
+from .models.two_loci import ControlAndSterility as ControlAndSterility
+from .models.two_loci import TwoLocusModel as TwoLocusModel
 
 __version__: str
 from . import designs as designs
@@ -21,6 +24,11 @@ from .analysis.boundaries import Boundaries as Boundaries
 from .analysis.boundaries import boundary as boundary
 from .analysis.gradient import SelectionGradient as SelectionGradient
 from .analysis.gradient import selection_gradient as selection_gradient
+from .analysis.growth import GrowthRate as GrowthRate
+from .analysis.growth import growth_rate as growth_rate
+from .analysis.long_run import LongRun as LongRun
+from .analysis.long_run import LongRunEnding as LongRunEnding
+from .analysis.long_run import long_run as long_run
 from .analysis.mixed import Equilibria as Equilibria
 from .analysis.mixed import equilibria as equilibria
 from .analysis.outcomes import Ending as Ending

@@ -56,7 +56,8 @@ def says_the_same(shown, printed):
 
 def _last_place(number):
     _, decimals, exponent = re.fullmatch(r"([-+]?\d+)\.?(\d*)e?(.*)", number).groups()
-    return max(1.01 * 10.0 ** (int(exponent or 0) - len(decimals)), 1e-12) if len(decimals) > 1 else 0
+    unit = 10.0 ** (int(exponent or 0) - len(decimals))
+    return max(1.01 * unit, 1e-12) if len(decimals) > 1 else 0
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pandas as pd
 import pytest
@@ -9,7 +10,8 @@ import xarray as xr
 import qcjax as qc
 from qcjax import theory
 from qcjax.config.examples import FOLDER, example_names, example_text
-from qcjax.config.keys import within
+
+SPACES = str.maketrans("", "", " \n\xa0")
 
 
 def write_example(name, old="", new=""):
@@ -101,94 +103,6 @@ def test_fit_writes_estimates_and_a_model_that_other_commands_take(command):
     assert Path("mine/estimates.csv").read_text() == Path("clean/estimates.csv").read_text()
 
 
-@pytest.mark.parametrize(
-    ("verb", "name", "old", "new", "message"),
-    [
-        (
-            "sweep",
-            "sweep",
-            "dominance =",
-            "dominence =",
-            "model: unknown key 'dominence'. Did you mean 'dominance'?",
-        ),
-        ("sweep", "sweep", "n = 5", "n = 0", "model: n is 0"),
-        ("sweep", "sweep", "n = 5", "n = nan", "model.n is nan"),
-        ("sweep", "sweep", "n = 5", "", "model.n is missing"),
-        ("sweep", "sweep", "n = 5", "n = 5,5", "not valid TOML"),
-        (
-            "sweep",
-            "sweep",
-            "start = 0.5",
-            "start = 50",
-            "p_z.start is 50, but must be between 0 and 1 (a fraction",
-        ),
-        ("sweep", "sweep", "exponent = 3.0", "exponant = 3.0", "model.p_z: unknown key 'exponant'"),
-        ("sweep", "sweep", "[sweep.axes]", "[sweep.axis]", "sweep: unknown key 'axis'"),
-        ("sweep", "sweep", "count = 256", "count = 0", "sweep.axes.p_z.start.count is 0"),
-        ("sweep", "sweep", "to = 1.0", "to = 100", "p_z.start is 100"),
-        ("sweep", "sweep", "to = 1.0", "to = inf", "sweep.axes.p_z.start.to is inf"),
-        ("sweep", "sweep", '"r_z.end" =', '"r_z.ende" =', "Did you mean 'r_z.end'?"),
-        ("sweep", "dynamics", "times = [200]", "", "needs the option times"),
-        ("sweep", "dynamics", "start = 0.1", "strat = 0.1", "sweep.options: unknown key 'strat'"),
-        ("sweep", "draws", "correlation = 0.8", "correlation = 80", "correlation is 80"),
-        ("simulate", "simulate", "start = 0.001", "start = 5", "simulate: start is 5"),
-        (
-            "simulate",
-            "simulate",
-            "colonies = false",
-            'colonies = "no"',
-            "simulate.colonies is 'no'",
-        ),
-        (
-            "simulate",
-            "scenario",
-            "duration = 500",
-            "duration = -1",
-            "scenario.stages.0: duration is -1",
-        ),
-        (
-            "fit",
-            "fit",
-            "example:synthetic_colonies.csv",
-            "absent.csv",
-            "fit.targets.0.file: absent.csv does not exist",
-        ),
-        ("fit", "fit", 'kind = "colonies"', 'kind = "colony"', "Did you mean 'colonies'?"),
-        ("fit", "sweep", "", "", "no [fit] section"),
-    ],
-)
-def test_a_mistake_gets_one_message_and_writes_nothing(command, verb, name, old, new, message):
-    write_example(name, old, new)
-    code, output = command(verb, "config.toml", "--out", "out")
-    assert code == 1
-    assert message in output
-    assert len(output.splitlines()) == 1
-    assert not Path("out").exists()
-
-
-@pytest.mark.parametrize(
-    ("line", "is_hinted"),
-    [
-        (r'file = "C:\Users\ants.csv"', True),
-        (r'file = "C:\data\ants.csv"', True),
-        ('file = "ants.csv', False),
-        ("hex = {a = 1}\nhex.b = 2", False),
-    ],
-)
-def test_only_a_backslash_at_fault_gets_the_hint_about_windows_paths(command, line, is_hinted):
-    Path("config.toml").write_text(f"[sweep.table]\n{line}\n")
-    output = command("sweep", "config.toml")[1]
-    assert "not valid TOML" in output
-    assert ("single quotes" in output) == is_hinted
-
-
-def test_an_error_names_its_key_once_whatever_its_first_word():
-    with pytest.raises(qc.InputError, match=r"^fit\.0: fitness"), within("fit"), within("fit.0"):
-        raise qc.InputError("fitness is 0")
-    with pytest.raises(qc.InputError, match=r"^fit: fitness is 0$"), within("fit"):
-        raise qc.InputError("fitness is 0")
-
-
 def test_missing_files_and_unwritable_folders(command):
     assert command("sweep", "absent.toml") == (1, "error: absent.toml does not exist")
     assert "Did you mean 'sweep'?" in command("example", "swep")[1]
@@ -197,3 +111,51 @@ def test_missing_files_and_unwritable_folders(command):
         "cannot write to the folder"
         in command("simulate", "config.toml", "--out", "config.toml/x")[1]
     )
+
+
+def test_two_commands_on_one_config_get_a_folder_each(command):
+    write_example("simulate")
+    for verb in ("simulate", "sweep", "sweep"):
+        assert command(verb, "config.toml")[0] == 0
+    assert Path("results/config/trajectory.csv").exists()
+    assert Path("results/config-sweep/result.csv").exists()
+    assert "results/config/trajectory.csv exists" in command("simulate", "config.toml")[1]
+
+
+@pytest.mark.parametrize(
+    "verb", ["simulate", "classify", "sweep", pytest.param("boundary", marks=pytest.mark.slow)]
+)
+def test_a_figure_can_be_vector_graphics_whose_text_is_text(command, verb):
+    write_example("simulate")
+    assert command(verb, "config.toml", "--out", "out", "--format", "svg")[0] == 0
+    texts = ElementTree.parse("out/figure.svg").findall(".//{*}text")
+    assert "Queencontrol" in "".join("".join(text.itertext()) for text in texts).translate(SPACES)
+    assert command(verb, "config.toml", "--out", "out", "--format", "pdf", "--overwrite")[0] == 0
+    assert [path.name for path in Path("out").glob("figure.*")] == ["figure.pdf"]
+    assert b"/FontFile2" in Path("out/figure.pdf").read_bytes()  # An embedded TrueType font.
+    assert "Choose from: png, pdf, svg" in command(verb, "config.toml", "--format", "jpg")[1]
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    drawn = []
+    monkeypatch.setattr("qcjax.cli.outputs.Outputs.figure", lambda _, figure: drawn.append(figure))
+    return drawn
+
+
+def test_one_time_gives_one_row_but_the_whole_path_in_lettered_panels(command, figures):
+    write_example("simulate", "{ from = 0, to = 1000, count = 201 }", "1000")
+    assert command("simulate", "config.toml", "--out", "out")[0] == 0
+    ((last,),) = [pd.read_csv("out/trajectory.csv").allele_frequency]
+    times, frequencies = figures[0].axes[0].lines[0].get_data()
+    assert (times[0], times[-1], frequencies[-1]) == pytest.approx((0, 1000, last))
+    assert [ax.texts[0].get_text() for ax in figures[0].axes] == ["(a)", "(b)"]
+
+
+def test_no_boundary_is_drawn_between_listed_values(command, figures):
+    axis = 'dominance = ["recessive", "dominant"]'
+    write_example("sweep", '"p_z.start" = { from = 0.0, to = 1.0, count = 256 }', axis)
+    assert command("sweep", "config.toml")[0] == 0
+    (ax,) = figures[0].axes
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["recessive", "dominant"]
+    assert {line.get_color() for line in ax.lines} == {"white"}

@@ -42,7 +42,7 @@ def test_another_number_or_word_is_not_what_the_page_shows():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r'\]\((?!http)([^)# ]*)#?([^) ]*)', page.read_text("utf-8")):
+    for target, anchor in re.findall(r"\]\((?!http)([^)# ]*)#?([^) ]*)", page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:

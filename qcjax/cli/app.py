@@ -1,14 +1,17 @@
-"""The commands and their flags. Each imports its work when called, as JAX is slow to load."""
+"""The commands and their flags. Each checks its config before it imports its work, and so JAX."""
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from qcjax import __version__
 from qcjax.config.examples import example_names, example_text
 from qcjax.core.errors import InputError
+
+if TYPE_CHECKING:
+    from qcjax.cli.request import Request
 
 app = typer.Typer(
     help="The evolution of queen control, worker resistance and worker sterility. "
@@ -25,9 +28,14 @@ Config = Annotated[
 ]
 Out = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="Where to write results. By default, results/CONFIG's name."),
+    typer.Option(
+        metavar="DIR", help="Where to write results. By default, results/ and the config's name."
+    ),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace results that exist.")]
+Format = Annotated[
+    str | None, typer.Option(metavar="png|pdf|svg", help="The figure's format. By default, png.")
+]
 Data = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A data file, in place of the config's.")
 ]
@@ -37,6 +45,12 @@ def _print_version(asked: bool) -> None:
     if asked:
         print(f"qcjax {__version__}")
         raise typer.Exit
+
+
+def _checked(*arguments: Any, **how: Any) -> "Request":
+    from qcjax.cli.request import Request
+
+    return Request.checked(*arguments, **how)
 
 
 @app.callback()
@@ -52,11 +66,14 @@ def _options(
 
 
 @app.command()
-def simulate(config: Config, out: Out = None, overwrite: Overwrite = False) -> None:
+def simulate(
+    config: Config, out: Out = None, overwrite: Overwrite = False, format: Format = None
+) -> None:
     """Follow an allele, or successive mutations, through time."""
+    request = _checked("simulate", config, out, overwrite, format)
     from qcjax.cli.simulate import run
 
-    run(config, out, overwrite)
+    run(request)
 
 
 @app.command()
@@ -66,19 +83,26 @@ def classify(
         Path | None, typer.Option(metavar="DIR", help="Also write the verdict here.")
     ] = None,
     overwrite: Overwrite = False,
+    format: Annotated[
+        str | None, typer.Option(metavar="png|pdf|svg", help="Also draw a figure, in this format.")
+    ] = None,
 ) -> None:
     """Say whether an allele spreads, and what efficiency it needs."""
+    request = _checked("classify", config, out, overwrite, format)
     from qcjax.cli.classify import run
 
-    run(config, out, overwrite)
+    run(request, is_saved=out is not None, is_drawn=format is not None)
 
 
 @app.command()
-def boundary(config: Config, out: Out = None, overwrite: Overwrite = False) -> None:
+def boundary(
+    config: Config, out: Out = None, overwrite: Overwrite = False, format: Format = None
+) -> None:
     """Trace the boundaries between regimes in two parameters."""
+    request = _checked("boundary", config, out, overwrite, format)
     from qcjax.cli.boundary import run
 
-    run(config, out, overwrite)
+    run(request)
 
 
 @app.command()
@@ -86,6 +110,7 @@ def sweep(
     config: Config,
     out: Out = None,
     overwrite: Overwrite = False,
+    format: Format = None,
     data: Data = None,
     device: Annotated[str, typer.Option(help="auto, cpu or gpu.")] = "auto",
     precision: Annotated[
@@ -99,9 +124,10 @@ def sweep(
     ] = None,
 ) -> None:
     """Map regimes or trajectories over many points. Repeat the command to resume."""
+    request = _checked("sweep", config, out, overwrite, format, folder=config.parent, data=data)
     from qcjax.cli.sweep import run
 
-    run(config, out, overwrite, data, device, precision, workers, scheduler)
+    run(request, data, device, precision, workers, scheduler)
 
 
 @app.command()
@@ -109,15 +135,17 @@ def fit(
     config: Config,
     out: Out = None,
     overwrite: Overwrite = False,
+    format: Format = None,
     data: Data = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Only read the data, and show what a fit would use.")
     ] = False,
 ) -> None:
     """Fit parameters to field data, or to chosen outcomes."""
+    request = _checked("fit", config, out, overwrite, format, with_model=not dry_run)
     from qcjax.cli.fit import run
 
-    run(config, out, overwrite, data, dry_run)
+    run(request, data, dry_run)
 
 
 @app.command()

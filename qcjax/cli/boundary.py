@@ -1,25 +1,25 @@
 """qcjax boundary"""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 import qcjax as qc
 from qcjax import plots
-from qcjax.cli.outputs import FIGURE, Outputs, model_title, panels
-from qcjax.config.objects import build_model, within
+from qcjax.cli.request import MAIN_FILES, Request
+from qcjax.config.keys import within
+from qcjax.config.objects import build_model
 from qcjax.config.plans import boundary_arguments
-from qcjax.config.schema import load
+from qcjax.plots.figures import legend_below, panels
+from qcjax.plots.style import model_title
 
-TABLE = "boundaries.csv"
+TABLE = MAIN_FILES["boundary"]
 BACKGROUND_POINTS = 400
 
 
-def run(path: Path, out: Path | None, overwrite: bool) -> None:
-    config = load(path)
+def run(request: Request) -> None:
+    config = request.config
     model = build_model(config.model)
-    outputs = Outputs(path, out, [TABLE, FIGURE], overwrite)
+    outputs = request.outputs([TABLE, request.figure])
     bifurcation = config.boundary.bifurcation
     figure, axes = panels(1 if bifurcation is None else 2)
     with within("boundary"):
@@ -38,9 +38,13 @@ def run(path: Path, out: Path | None, overwrite: bool) -> None:
     ]
     outputs.table(TABLE, pd.DataFrame(rows, columns=["criterion", "curve", *found.box, "status"]))
 
-    grid = {name: np.linspace(*ends, BACKGROUND_POINTS) for name, ends in found.box.items()}
-    plots.regime_map(qc.sweep(qc.classify, model, grid, progress=False), ax=axes[0])
+    if model._genetics.loci == 1:
+        grid = {name: np.linspace(*ends, BACKGROUND_POINTS) for name, ends in found.box.items()}
+        plots.regime_map(qc.sweep(qc.classify, model, grid, progress=False), ax=axes[0])
+    if any(curve.criterion == "fold" for curve in found.curves):
+        plots.hidden_states(found, axes[0])
     plots.boundaries(found, axes[0])
+    legend_below(figure, axes, columns=3 * len(axes))
     figure.suptitle(model_title(model, found.box))
     outputs.figure(figure)
     outputs.finish()

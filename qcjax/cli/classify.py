@@ -1,17 +1,24 @@
 """qcjax classify"""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 import qcjax as qc
 from qcjax.analysis.gradient import has_levels
-from qcjax.cli.outputs import FIGURE, Outputs, model_title, panels
-from qcjax.config.objects import build_model, within
+from qcjax.cli.request import MAIN_FILES, Request
+from qcjax.config.keys import within
+from qcjax.config.objects import build_model
 from qcjax.config.plans import key_parameters
-from qcjax.config.schema import Bifurcation, load
+from qcjax.config.schema import Bifurcation
+from qcjax.models.base import require_one_locus
+from qcjax.plots.figures import panels
+from qcjax.plots.style import add_to_legend, model_title
 
-REPORT = "verdict.txt"
+REPORT = MAIN_FILES["classify"]
 # Thresholds are sought between these multiples of the efficiency without control or sterility.
 SEARCHED = (0.02, 20.0)
 
@@ -25,15 +32,24 @@ MEANINGS = {
 }
 
 
-def run(path: Path, out: Path | None, overwrite: bool) -> None:
-    config = load(path)
+def run(request: Request, is_saved: bool, is_drawn: bool) -> None:
+    config = request.config
     model = build_model(config.model)
+    require_one_locus(model, "qcjax classify")
     pictured = config.classify.evolved_level
-    names = [REPORT] if pictured is None else [REPORT, FIGURE]
-    outputs = Outputs(path, out, names, overwrite) if out or pictured else None
+    is_drawn |= pictured is not None
+    outputs = (
+        request.outputs([REPORT, *[request.figure] * is_drawn]) if is_saved or is_drawn else None
+    )
     with within("classify"):
         ending = [] if config.classify.start is None else [_ending(model, config.classify.start)]
-    figure = None if pictured is None else _figure(model, pictured)
+    figure = (
+        _steps_figure(model, pictured)
+        if pictured
+        else _equilibria_figure(model)
+        if is_drawn
+        else None
+    )
     steps = _small_steps(model) if has_levels(model) else ()
     report = "\n".join([*_verdict(model), *_mixed_states(model), *ending, *steps])
     print(report)
@@ -54,11 +70,23 @@ def _verdict(model: qc.Model) -> Iterator[str]:
         yield f"{aim}, {_requirement(model, criterion)}"
 
 
+def _searched(model: qc.Model) -> tuple[float, ...]:
+    baseline = model.parameters[key_parameters(model).baseline]
+    return tuple(multiple * baseline for multiple in SEARCHED)
+
+
+def _threshold(model: qc.Model, criterion: str) -> qc.Threshold:
+    name = key_parameters(model).efficiency
+    return qc.threshold(model, criterion, name, _searched(model), samples=1001)
+
+
 def _requirement(model: qc.Model, criterion: str) -> str:
-    names = key_parameters(model)
+    names, (low, high), found = (
+        key_parameters(model),
+        _searched(model),
+        _threshold(model, criterion),
+    )
     name, baseline = names.efficiency, model.parameters[names.baseline]
-    low, high = (multiple * baseline for multiple in SEARCHED)
-    found = qc.threshold(model, criterion, name, (low, high), samples=1001)
     status = qc.Status(int(found.status))
     if status not in (qc.Status.OK, qc.Status.SEVERAL_ROOTS):
         return f"it has no threshold in {name} from {low:g} to {high:g}: {status.message}."
@@ -120,15 +148,31 @@ def _small_steps(model: Any) -> Iterator[str]:
         yield f"Singular strategies: {qc.Status(int(found.status)).message}."
 
 
-def _figure(model: qc.Model, along: Bifurcation) -> Any:
+def _equilibria_figure(model: qc.Model) -> Figure:
+    """Along the efficiency, over the model's own value and the thresholds."""
+    names, (figure, (ax,)) = key_parameters(model), panels(1)
+    own = model.parameters[names.efficiency]
+    needed = [_threshold(model, criterion).value for criterion in ("invasion", "stability")]
+    low, high = np.nanmin([own, *needed]), np.nanmax([own, *needed])
+    margin = max(0.2 * (high - low), 0.01 * own)
+    qc.plots.bifurcation(model, names.efficiency, (max(low - margin, low / 2), high + margin), ax)
+    _mark_model(ax, own)
+    figure.suptitle(model_title(model))
+    return figure
+
+
+def _mark_model(ax: Axes, value: float) -> None:
+    add_to_legend(ax, [ax.axvline(value, color="0.5", linestyle=":", label="this model")])
+
+
+def _steps_figure(model: qc.Model, along: Bifurcation) -> Figure:
     figure, axes = panels(2)
     with within("classify.evolved_level"):
         qc.plots.evolved_level(model, along.parameter, along.bracket, axes[1])
     qc.plots.pairwise_invasibility(model, axes[0])
     own = model.parameters[along.parameter]
     if along.bracket[0] <= own <= along.bracket[1]:
-        line = axes[1].axvline(own, color="0.5", linestyle=":", label="this model")
-        qc.plots.style.add_to_legend(axes[1], [line])
+        _mark_model(axes[1], own)
     figure.suptitle(
         model_title(model, ("dominance", "z_resident", "z_mutant")) + ", additive steps"
     )

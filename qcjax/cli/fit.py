@@ -5,29 +5,24 @@ from pathlib import Path
 
 import pandas as pd
 
-from qcjax.cli.outputs import FIGURE, Outputs, results_folder
+from qcjax.cli.outputs import Outputs
+from qcjax.cli.request import MAIN_FILES, Request
 from qcjax.config.readings import Reading, data_files, read_targets
-from qcjax.config.schema import load
-from qcjax.core.errors import InputError
 
-ESTIMATES, MODEL, SUMMARY = "estimates.csv", "model.toml", "summary.txt"
+ESTIMATES, MODEL, SUMMARY = "estimates.csv", "model.toml", MAIN_FILES["fit"]
 BANDS, SPECIES = "curves.csv", "species.csv"
 RESIDUALS, VERDICTS = "residuals.csv", "verdicts.csv"
 DATA, LEFT_OUT = "data.csv", "left_out.csv"
-RESULTS = [ESTIMATES, MODEL, BANDS, SPECIES, RESIDUALS, VERDICTS, FIGURE]
+RESULTS = [ESTIMATES, MODEL, BANDS, SPECIES, RESIDUALS, VERDICTS]
 DRY_RUN = "dry run: nothing was fitted"
 
 
-def run(
-    path: Path, out: Path | None, overwrite: bool, data: Path | None, dry_run: bool = False
-) -> None:
-    config = load(path)
-    section, folder = config.fit, results_folder(path, out)
-    if section is None:
-        raise InputError("the config has no [fit] section; 'qcjax example fit' prints one")
-    inputs = data_files(section.targets, path.parent) | ({data} if data else set())
+def run(request: Request, data: Path | None, dry_run: bool) -> None:
+    section, folder, source = request.config.fit, request.folder, request.source
+    assert section is not None
+    inputs = data_files(section.targets, source) | ({data} if data else set())
     tables = [_spare(name, folder, inputs) for name in (DATA, LEFT_OUT)]
-    results = [] if dry_run else RESULTS
+    results = [] if dry_run else [*RESULTS, request.figure]
     said: list[str] = []
 
     def say(text: object) -> None:
@@ -35,24 +30,21 @@ def run(
         print(text, flush=True)
 
     if dry_run and (folder / ESTIMATES).exists():
-        read_targets(section.targets, path.parent, data, say)
+        read_targets(section.targets, source, data, say)
         print(f"{DRY_RUN} or written, as {folder} holds a fit. Choose another --out to see {DATA}.")
         return
     # Mappings are tried one after another, so what a dry run wrote is replaced unasked.
-    replaceable = _from_dry_run(folder)
     names = [*results, SUMMARY, *tables]
-    Outputs(path, out, set(names) - replaceable, overwrite)
-    outputs = Outputs(path, out, names, overwrite=True)
+    outputs = Outputs(folder, names, request.overwrite, replaceable=_from_dry_run(folder))
 
+    readings = read_targets(section.targets, source, data, say)
     if dry_run:
-        readings = read_targets(section.targets, path.parent, data, say)
         say(DRY_RUN)
     else:
         from qcjax.cli.fit_report import report
         from qcjax.config.objects import build_model
 
-        model = build_model(config.model)
-        readings = read_targets(section.targets, path.parent, data, say)
+        model = build_model(request.config.model)
         report(model, section, [reading.target() for reading in readings], outputs, say)
     _write_readings(readings, tables, outputs)
     outputs.text(SUMMARY, "\n".join(said) + "\n")

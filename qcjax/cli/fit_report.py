@@ -12,22 +12,24 @@ from matplotlib.figure import Figure
 import qcjax as qc
 from qcjax import plots
 from qcjax.cli.fit import BANDS, ESTIMATES, MODEL, RESIDUALS, SPECIES, VERDICTS
-from qcjax.cli.outputs import Outputs, model_title, panels
+from qcjax.cli.outputs import Outputs
 from qcjax.config import schema
 from qcjax.config.families import Family, families
-from qcjax.config.objects import within
+from qcjax.config.keys import within
 from qcjax.core.describe import describe
 from qcjax.fitting.response import curves_of
 from qcjax.fitting.target import Target
 from qcjax.fitting.verdict import FitVerdict
 from qcjax.plots import style
+from qcjax.plots.figures import panels
+from qcjax.plots.style import model_title
 
 # By the usual rule, a model whose AIC is this far above the lowest has no support.
 RULED_OUT = 10.0
 
 
 class Analysis(NamedTuple):
-    """One family's results. A fit to outcomes alone has no bootstrap and no verdict."""
+    """One family's results. Outcomes alone give no bootstrap or verdict; two loci no verdict."""
 
     name: str
     fit: qc.Fit
@@ -97,6 +99,8 @@ def _analyse(
     bootstrap = fitted.bootstrap(section.bootstrap, section.seed) if section.bootstrap else None
     if bootstrap is not None:
         say(bootstrap)
+    if fitted.model._genetics.loci > 1:
+        return Analysis(name, fitted, bootstrap, None)
     verdict = fitted._verdict(bootstrap)
     say(verdict)
     return Analysis(name, fitted, bootstrap, verdict)

@@ -1,11 +1,10 @@
 """A command's folder of results."""
 
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from qcjax.core.errors import InputError
@@ -16,25 +15,20 @@ from qcjax.tables.text import as_cell
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FIGURE = "figure.png"
-PANEL_INCHES = (6.0, 4.5)
-
-
-def results_folder(config: Path, folder: Path | None) -> Path:
-    return Path("results", config.stem) if folder is None else folder
+FIGURES = {format: f"figure.{format}" for format in ("png", "pdf", "svg")}
 
 
 class Outputs:
     """Checks before any work is done that the files can be written, and that none would be lost."""
 
     def __init__(
-        self, config: Path, folder: Path | None, names: Iterable[str], overwrite: bool
+        self, folder: Path, names: Iterable[str], overwrite: bool, replaceable: Collection[str] = ()
     ) -> None:
-        self.folder = results_folder(config, folder)
+        self.folder, self.overwrite = folder, overwrite
         self.written: list[str] = []
         self.names = list(names)
         for name in self.names:
-            if (self.folder / name).exists() and not overwrite:
+            if (self.folder / name).exists() and not overwrite and name not in replaceable:
                 raise InputError(
                     f"{self.folder / name} exists: choose another --out, or add --overwrite"
                 )
@@ -54,12 +48,17 @@ class Outputs:
         self.text(name, table.to_csv(index=False, na_rep="NA", lineterminator="\n"))
 
     def figure(self, figure: "Figure") -> None:
-        with self._replacing(FIGURE) as path:
-            figure.savefig(path, format="png", dpi=150)
+        from qcjax.plots.figures import save
+
+        (name,) = {*self.names} & {*FIGURES.values()}
+        with self._replacing(name) as path:
+            save(figure, path, name.removeprefix("figure."))
 
     def finish(self) -> None:
         """Remove an overwritten run's other files, and say what is new."""
-        for name in {*self.names} - {*self.written}:
+        figures = {*FIGURES.values()}
+        stale = figures if self.overwrite and figures & {*self.names} else set()
+        for name in {*self.names, *stale} - {*self.written}:
             (self.folder / name).unlink(missing_ok=True)
         if self.written:
             print(f"wrote {', '.join(self.written)} in {self.folder}")
@@ -74,24 +73,3 @@ def _as_cells(column: pd.Series) -> pd.Series:
     if pd.api.types.is_numeric_dtype(column):
         return column
     return column.map(lambda value: as_cell(value) if isinstance(value, str) else value)
-
-
-def panels(count: int, most_columns: int = 3) -> tuple["Figure", list[Any]]:
-    """A figure with this many axes, made without pyplot so that it needs no screen."""
-    from matplotlib.figure import Figure
-
-    columns = 2 if count == 4 else min(count, most_columns)
-    rows = -(-count // columns)
-    size = np.multiply(PANEL_INCHES, (columns, rows)) * (1.0 if count <= 2 else 0.8)
-    figure = Figure(figsize=tuple(size), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-
-
-def model_title(model: Any, varying: Iterable[str] = ()) -> str:
-    from qcjax.core.describe import goes_unsaid
-    from qcjax.plots.style import model_words, symbol
-
-    levels = [name for name in model._implied if not goes_unsaid(model, name)]
-    fixed = [name for name in ("n", "dominance", *levels) if name not in varying]
-    settings = (f"{symbol(name)} = {model.parameters[name]:g}" for name in fixed)
-    return ", ".join([model_words(model).capitalize(), *settings])

@@ -1,46 +1,61 @@
 """qcjax simulate"""
 
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import qcjax as qc
 from qcjax import plots
-from qcjax.cli.outputs import FIGURE, Outputs, model_title, panels
-from qcjax.config.objects import build_model, within
+from qcjax.cli.outputs import Outputs
+from qcjax.cli.request import MAIN_FILES, Request
+from qcjax.config.keys import within
+from qcjax.config.objects import build_model
 from qcjax.config.plans import scenario_arguments, simulate_arguments
-from qcjax.config.schema import Config, Scenario, load
+from qcjax.config.schema import Config, Scenario
+from qcjax.plots.figures import panels
+from qcjax.plots.style import model_title
 
-TABLE = "trajectory.csv"
+TABLE = MAIN_FILES["simulate"]
+# With fewer times than this, the figure follows the path between them as well.
+FEW_TIMES, PATH_TIMES = 20, 401
 
 
-def run(path: Path, out: Path | None, overwrite: bool) -> None:
-    config = load(path)
-    outputs = Outputs(path, out, [TABLE, FIGURE], overwrite)
+def run(request: Request) -> None:
+    config = request.config
+    outputs = request.outputs([TABLE, request.figure])
     if config.scenario is None:
-        _one_allele(config, outputs)
+        _one_model(config, outputs)
     else:
         _successive_mutations(config.scenario, outputs)
     outputs.finish()
 
 
-def _one_allele(config: Config, outputs: Outputs) -> None:
+def _one_model(config: Config, outputs: Outputs) -> None:
     model = build_model(config.model)
     with within("simulate"):
-        result = qc.simulate(model, **simulate_arguments(config))
+        arguments = simulate_arguments(config)
+        result = qc.simulate(model, **arguments)
         _require_success(qc.Status(int(result.status)))
-    columns = {"time": result.times} | {k: getattr(result, k) for k in plots.paths.QUANTITIES}
+    quantities = plots.paths.quantities_of(result)
+    columns = {"time": result.times} | {name: getattr(result, name) for name in quantities}
     if result.colonies is not None and result.colony_types is not None:
         columns |= zip(result.colony_types, np.asarray(result.colonies).T, strict=True)
     table = pd.DataFrame({name: np.asarray(values) for name, values in columns.items()})
-    print(table.iloc[[0, -1], :4].drop_duplicates().to_string(index=False))
+    print(table.iloc[[0, -1], : 1 + len(quantities)].drop_duplicates().to_string(index=False))
     outputs.table(TABLE, table)
 
+    path = result
+    if len(result.times) < FEW_TIMES:
+        arguments.update(times=np.linspace(0, result.times[-1], PATH_TIMES), colonies=False)
+        path = qc.simulate(model, **arguments)
     figure, axes = panels(2)
-    for ax, variable in zip(axes, ("allele_frequency", "mean_p"), strict=True):
-        plots.trajectory(result, variable, ax)
+    if model._genetics.loci == 1:
+        plots.trajectory(path, "allele_frequency", axes[0])
+        plots.trajectory(path, "mean_p", axes[1])
+    else:
+        plots.trajectory(path, ax=axes[0])
+        plots.frequency_plane(path, axes[1])
     figure.suptitle(model_title(model))
     outputs.figure(figure)
 

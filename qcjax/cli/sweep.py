@@ -7,47 +7,46 @@ from pathlib import Path
 import xarray as xr
 
 import qcjax as qc
-from qcjax.cli.outputs import FIGURE, Outputs
+from qcjax.cli.outputs import FIGURES
+from qcjax.cli.request import MAIN_FILES, Request
 from qcjax.cli.sweep_figure import draw
-from qcjax.config.objects import build_model, within
+from qcjax.config.keys import within
+from qcjax.config.objects import build_model
 from qcjax.config.plans import sweep_arguments
-from qcjax.config.schema import load
 from qcjax.sweeps.cluster import connect
 from qcjax.sweeps.exports import csv_rows
 from qcjax.sweeps.folder import Folder
 from qcjax.sweeps.reading import open_store
 
-STORE, TABLE = "result.zarr", "result.csv"
+STORE, TABLE = MAIN_FILES["sweep"], "result.csv"
 SPREADSHEET_ROWS = 1_048_575
 
 
 def run(
-    path: Path,
-    out: Path | None,
-    overwrite: bool,
+    request: Request,
     data: Path | None,
     device: str,
     precision: str | None,
     workers: int | None,
     scheduler: str | None,
 ) -> None:
-    config = load(path)
+    config, overwrite, figure = request.config, request.overwrite, request.figure
     model = build_model(config.model)
-    arguments = sweep_arguments(config.sweep, model, path.parent, data, print)
+    arguments = sweep_arguments(config.sweep, model, request.source, data, print)
     if precision is not None:
         arguments["precision"] = precision
 
-    store = Folder(Outputs(path, out, [], overwrite).folder / STORE)
+    store = Folder(request.folder / STORE)
     # The table and the figure beside a finished store are its own, and are left as they are.
     again = not overwrite and store.is_store and bool(store.attributes.get("complete"))
     names = [
-        name for name in (TABLE, FIGURE) if not (again and (store.path.parent / name).exists())
+        name for name in (TABLE, figure) if not (again and (store.path.parent / name).exists())
     ]
-    outputs = Outputs(path, out, names, overwrite)
+    outputs = request.outputs(names)
 
     if overwrite:
         # An interrupted run must not leave the old sweep's table and figure beside the new store.
-        for name in names:
+        for name in (TABLE, *FIGURES.values()):
             (outputs.folder / name).unlink(missing_ok=True)
 
     with connect(scheduler, workers) as client, within("sweep"):
@@ -70,7 +69,7 @@ def run(
         print(
             f"too many rows for a spreadsheet: 'qcjax export {store.path} FILE.csv' writes them all"
         )
-    if FIGURE in names:
+    if figure in names:
         outputs.figure(draw(result, model))
     outputs.finish()
 

@@ -11,21 +11,20 @@ from matplotlib.figure import Figure
 
 import qcjax as qc
 from qcjax import plots
-from qcjax.cli.outputs import model_title, panels
+from qcjax.fitting.records import SERIES_QUANTITIES
 from qcjax.plots import style
-from qcjax.plots.maps import coded_variables, paint, set_axis, thinned
+from qcjax.plots.figures import legend_below, panels
+from qcjax.plots.lines import MOST_LINES
+from qcjax.plots.maps import paint
+from qcjax.plots.scales import is_listed, set_axis
+from qcjax.plots.style import model_title
+from qcjax.plots.variables import chosen_variable, label_of
 from qcjax.sweeps.variables import code_names
 
 MOST_PANELS = 6
 MOST_DOTS = 20_000
 STARTING_LEVEL = "starting level"
-MAIN_VARIABLES = ("allele_frequency", "value", "z", "mean_p", "invasion")
-# For each verb of small steps: its main variable, and what a picture calls it.
-SMALL_STEPS = {
-    "selection_gradient": ("value", "selection gradient"),
-    "singular_strategies": ("z", "lowest singular strategy"),
-    "evolve": ("z", "evolved level"),
-}
+SMALL_STEPS = ("selection_gradient", "singular_strategies", "evolve")
 
 
 def draw(result: xr.Dataset, model: qc.Model) -> Figure:
@@ -44,16 +43,13 @@ def draw(result: xr.Dataset, model: qc.Model) -> Figure:
 
 
 def _points(result: xr.Dataset, model: qc.Model, config: dict[str, Any]) -> Figure:
-    """The main variable over the two longest axes, with a panel for each value of the others."""
-    numbers = [name for name in (*MAIN_VARIABLES, *result.data_vars) if name in result.data_vars]
-    data = result[[*coded_variables(result), *numbers][0]]
-    main, words = SMALL_STEPS.get(config["function"], (None, None))
-    if data.name == main:
-        data = data.rename(words)
-    elif data.name == "value":
-        options = config["options"]
-        searched = options.get("parameter", "start")
-        data = data.rename(f"{options.get('criterion', 'outcome')} threshold of {searched}")
+    """The main variable over the two longest axes, with a panel for each value of the others.
+
+    With two loci, a variable of control has that of the workers' allele beside it.
+    """
+    data = chosen_variable(result, None)
+    if config["function"] == "singular_strategies" and data.name == "z":
+        data = data.assign_attrs(long_name="lowest singular strategy")
     if config["function"] == "evolve" and "start" in data.coords:
         data = data.rename(start=STARTING_LEVEL)
         config = config | {
@@ -71,61 +67,68 @@ def _points(result: xr.Dataset, model: qc.Model, config: dict[str, Any]) -> Figu
     shape = [data.sizes[dim] for dim in others]
     picks = np.linspace(0, int(np.prod(shape)) - 1, min(int(np.prod(shape)), MOST_PANELS)).round()
 
-    figure, axes = panels(len(picks))
-    for ax, pick in zip(axes, picks, strict=True):
+    twin = str(data.name).replace("control_", "worker_")
+    variables = [data, result[twin]] if twin != data.name and twin in result else [data]
+    figure, axes = panels(len(picks) * len(variables), 3 if len(variables) == 1 else 2)
+    for ax, (pick, variable) in zip(axes, itertools.product(picks, variables), strict=True):
         position = dict(zip(others, np.unravel_index(int(pick), shape), strict=True))
-        panel = data.isel(own | position)
+        panel = variable.isel(own | position)
         fixed = {str(k): float(v) for k, v in panel.coords.items() if v.ndim == 0 and k != "colony"}
-        ax.set_title(
-            ", ".join(f"{style.symbol(k)} = {v:g}" for k, v in fixed.items()), fontsize="medium"
-        )
-        if listed or panel.ndim == 1:
-            _dots(ax, panel, joined=not listed)
+        title = [style.label(variable.name)] * (len(variables) > 1)
+        title += [style.setting(k, v) for k, v in fixed.items()]
+        ax.set_title(", ".join(title), fontsize="medium")
+        if listed:
+            _dots(ax, panel)
+        elif _suits_lines(panel):
+            plots.sweep_line(panel.to_dataset(), str(panel.name), ax)
         else:
             _map(ax, panel.transpose(*shown))
-        if config["function"] == "classify" and panel.ndim == 2:
-            _overlay_boundaries(ax, panel, model.replace(fixed))
+            if config["function"] == "classify":
+                _overlay_boundaries(ax, panel, model.replace(fixed))
+    if len(axes) > 1 or (
+        not listed and any(is_listed(data[dim]) for dim in shown) and code_names(data.attrs)
+    ):
+        legend_below(figure, axes)
     return figure
+
+
+def _suits_lines(panel: xr.DataArray) -> bool:
+    return panel.ndim == 1 or (min(panel.shape) <= MOST_LINES and not code_names(panel.attrs))
 
 
 def _map(ax: Axes, panel: xr.DataArray) -> None:
     if code_names(panel.attrs):
         plots.regime_map(panel.to_dataset(), str(panel.name), ax)
     else:
-        is_share = panel.name in ("allele_frequency", "mean_p", "evolved level")
-        scale: Any = {"vmin": 0, "vmax": 1} if is_share else {}
+        scale: Any = {"vmin": 0, "vmax": 1} if panel.name in (*SERIES_QUANTITIES, "z") else {}
         plots.value_map(panel.to_dataset(), str(panel.name), ax, **scale)
 
 
 def _overlay_boundaries(ax: Axes, panel: xr.DataArray, model: qc.Model) -> None:
+    """Not between listed values, where nothing was computed."""
     box = {str(dim): (float(panel[dim].min()), float(panel[dim].max())) for dim in panel.dims}
-    if all(low < high for low, high in box.values()):
+    if all(low < high and not is_listed(panel[dim]) for dim, (low, high) in box.items()):
         plots.boundaries(qc.boundary(model, box, ["invasion", "stability"]), ax)
 
 
-def _dots(ax: Axes, panel: xr.DataArray, joined: bool) -> None:
-    """One dimension: a line along an axis, or listed points against their first two settings."""
-    panel = thinned(panel, MOST_DOTS) if joined else panel[:MOST_DOTS].compute()
-    settings = [str(name) for name, values in panel.coords.items() if values.ndim] or [
-        str(panel.dims[0])
-    ]
-    x, values, words = panel[settings[0]].to_numpy(), panel.to_numpy(), code_names(panel.attrs)
-    set_axis(ax, "x", settings[0], x.astype(float), panel[settings[0]].attrs.get("meaning", ""))
-    y = panel[settings[1]].to_numpy() if len(settings) > 1 else values
-    ax.set_ylabel(_label(panel[settings[1]] if len(settings) > 1 else panel))
+def _dots(ax: Axes, panel: xr.DataArray) -> None:
+    """The points of a table or of draws, against their first two settings."""
+    panel = panel[:MOST_DOTS].compute()
+    settings = [panel[name] for name, values in panel.coords.items() if values.ndim]
+    x, *others = settings or [panel[panel.dims[0]]]
+    y, values, words = others[0] if others else panel, panel.to_numpy(), code_names(panel.attrs)
+    set_axis(ax, "x", x.name, x.to_numpy().astype(float), x.attrs.get("meaning", ""))
+    ax.set_ylabel(label_of(y))
     dots: Any = {"s": 30 if len(x) < 500 else 4, "linewidths": 0}
     if words:
         colours, patches = paint(values, words)
         ax.scatter(x, y, c=colours, **dots)
-        style.add_to_legend(ax, patches, loc="upper right" if len(settings) > 1 else "best")
-        if len(settings) == 1:
-            ax.set_yticks(
-                np.unique(values), [style.words(words[code]) for code in np.unique(values)]
-            )
-    elif len(settings) > 1:
-        ax.figure.colorbar(ax.scatter(x, y, c=values, **dots), ax=ax, label=style.label(panel.name))
-    elif joined:
-        ax.plot(np.sort(x), values[np.argsort(x)], color=style.BLUE, marker="o" * (len(x) < 30))
+        style.add_to_legend(ax, patches, loc="upper right" if others else "best")
+        if not others:
+            codes = np.unique(values)
+            ax.set_yticks(codes, [style.words(words[code]) for code in codes])
+    elif others:
+        ax.figure.colorbar(ax.scatter(x, y, c=values, **dots), ax=ax, label=label_of(panel))
     else:
         ax.scatter(x, values, color=style.BLUE, **dots)
 
@@ -144,11 +147,8 @@ def _summary(result: xr.Dataset, along: list[str]) -> Figure:
     data = data.mean([other for other in data.dims if other not in (dim, coded)]).sortby(data[dim])
     x = data[dim].to_numpy()
     if not names[0].endswith("_share"):
-        ax.plot(x, data, color=style.BLUE, marker="o" * (len(x) < 30))
-        ax.set(
-            xlabel=_label(data[dim]),
-            ylabel=f"mean of {style.symbol(names[0].removesuffix('_mean'))}",
-        )
+        words = f"mean of {style.symbol(names[0].removesuffix('_mean'))}"
+        plots.sweep_line(data.assign_attrs(long_name=words).to_dataset(name="mean"), ax=ax)
         return figure
 
     present = [str(code) for code in data[coded].to_numpy() if data.sel({coded: code}).any()]
@@ -157,21 +157,17 @@ def _summary(result: xr.Dataset, along: list[str]) -> Figure:
         style.CODE_COLOURS.get(k, c) for k, c in zip(present, itertools.cycle(style.PALETTE))
     ]
     labels = [style.words(code) for code in present]
-    if len(x) > 12:
+    if len(x) > 12 and not is_listed(x):
         handles: list[Any] = ax.stackplot(x, shares, colors=colours, labels=labels)
     else:
-        ticks = [f"{value:g}" if along else "" for value in x]
+        ticks = [style.value_words(dim, value) if along else "" for value in x]
         layers = zip(shares, shares.cumsum(axis=0) - shares, colours, labels, strict=True)
         handles = [
             ax.bar(ticks, s, bottom=b, color=c, edgecolor="0.3", label=k) for s, b, c, k in layers
         ]
-    ax.set(xlabel=_label(data[dim]), ylabel="share of points", ylim=(0, 1))
+    ax.set(xlabel=label_of(data[dim]), ylabel="share of points", ylim=(0, 1))
     ax.legend(handles=handles[::-1], loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     return figure
-
-
-def _label(values: xr.DataArray) -> str:
-    return style.label(values.name, values.attrs.get("meaning"))
 
 
 def _swept(config: dict[str, Any]) -> list[str]:

@@ -1,10 +1,10 @@
 """Reading a config's tables, with errors that name the key. Nothing here needs JAX."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
-from qcjax.config.schema import Table
+from qcjax.config.schema import Range, Table, parse
 from qcjax.core.errors import ConfigError, InputError, unknown_name
 
 
@@ -34,3 +34,18 @@ def choose(kinds: Mapping[str, Any], table: Any, where: str) -> tuple[Any, Table
     if kind not in kinds:
         raise ConfigError(f"{where}: {unknown_name('kind', kind, kinds)}")
     return kinds[kind], arguments
+
+
+def require_keys(table: Table, known: Collection[str], required: Iterable[str], where: str) -> None:
+    for key in table:
+        if key not in known:
+            raise ConfigError(f"{where}: {unknown_name('key', key, known or ['(there are none)'])}")
+    for key in required:
+        if key not in table:
+            raise ConfigError(f"{where}.{key} is missing")
+
+
+def values_of(entry: Any, where: str) -> Any:
+    """A list as it stands, or the values of a range such as { from = 0, to = 1, count = 11 }."""
+    with within(where):
+        return parse(Range, entry, where).values() if isinstance(entry, dict) else entry

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from qcjax import curves
-from qcjax.config.keys import choose, within
-from qcjax.config.schema import Range, Table, load, parse
+from qcjax.config.keys import choose, require_keys, within
+from qcjax.config.schema import Table, load
 from qcjax.core.describe import kind_of
-from qcjax.core.errors import ConfigError, InputError, unknown_name
+from qcjax.core.errors import ConfigError, InputError
 from qcjax.models.alleles import QueenControl, WorkerPolicing, WorkerResistance, WorkerSterility
 from qcjax.models.base import Model
+from qcjax.models.two_loci import ControlAndResistance, ControlAndSterility
 
 # Arguments that only make sense in Python.
 HIDDEN = ("max_n", "places")
@@ -24,6 +25,7 @@ def by_kind(*classes: type) -> dict[str, Callable[..., Any]]:
 
 
 MODELS = by_kind(QueenControl, WorkerSterility, WorkerResistance, WorkerPolicing)
+MODELS |= by_kind(ControlAndResistance, ControlAndSterility)
 CURVES = by_kind(curves.Linear, curves.Power, curves.Points, curves.Bernstein, curves.Competition)
 
 
@@ -32,16 +34,11 @@ def argument_names(cls: Any) -> list[str]:
 
 
 def construct(cls: Any, arguments: Table, where: str, **hidden: Any) -> Any:
-    for key in arguments:
-        if key not in argument_names(cls):
-            raise ConfigError(f"{where}: {unknown_name('key', key, argument_names(cls))}")
-    for name, parameter in inspect.signature(cls).parameters.items():
-        if parameter.default is parameter.empty and name not in arguments:
-            raise ConfigError(f"{where}.{name} is missing")
+    defaults = {name: each.default for name, each in inspect.signature(cls).parameters.items()}
+    required = [name for name, default in defaults.items() if default is inspect.Parameter.empty]
+    require_keys(arguments, argument_names(cls), required, where)
     for name, value in arguments.items():
-        if isinstance(inspect.signature(cls).parameters[name].default, bool) and not isinstance(
-            value, bool
-        ):
+        if isinstance(defaults[name], bool) and not isinstance(value, bool):
             raise ConfigError(f"{where}.{name} is {value!r}, but must be true or false")
     with within(where):
         return cls(**arguments, **hidden)
@@ -65,9 +62,3 @@ def build_model(table: Table | None, where: str = "model") -> Model:
 def load_model(source: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
     """The model in a config file, such as the model.toml of a fit, or in a [model] table."""
     return build_model(dict(source) if isinstance(source, Mapping) else load(Path(source)).model)
-
-
-def values_of(entry: Any, where: str) -> Any:
-    """A list as it stands, or the values of a range such as { from = 0, to = 1, count = 11 }."""
-    with within(where):
-        return parse(Range, entry, where).values() if isinstance(entry, dict) else entry

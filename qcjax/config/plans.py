@@ -1,6 +1,5 @@
 """The arguments of each call that a config describes, with defaults to suit its model."""
 
-import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,29 +9,17 @@ import numpy as np
 import qcjax as qc
 from qcjax import designs
 from qcjax.config.data import read_points
-from qcjax.config.objects import build_model, by_kind, choose, construct, values_of, within
-from qcjax.config.schema import Config, Scenario, Sweep, Table, dotted
-from qcjax.core.errors import ConfigError, InputError, unknown_name
+from qcjax.config.keys import choose, values_of, within
+from qcjax.config.objects import build_model, by_kind, construct
+from qcjax.config.outline import FUNCTIONS
+from qcjax.config.schema import RANGE_KEYS, Config, Scenario, Sweep, Table, dotted
+from qcjax.core.errors import ConfigError
 from qcjax.core.parameters import name_at
 from qcjax.models.base import Model
 
-FUNCTIONS = (
-    "classify",
-    "simulate",
-    "outcome",
-    "equilibria",
-    "threshold",
-    "critical_start",
-    "resistance_verdict",
-    "sterility_verdict",
-    "selection_gradient",
-    "singular_strategies",
-    "evolve",
-)
 DISTRIBUTIONS = by_kind(
     designs.Uniform, designs.LogUniform, designs.Normal, designs.CorrelatedNormal
 )
-RANGE_KEYS = ("from", "to", "count", "spacing")
 DEFAULT_TIMES = {"from": 0, "to": 1000, "count": 201}
 DEFAULT_POINTS = 256
 
@@ -88,18 +75,7 @@ def boundary_arguments(config: Config, model: Model) -> Table:
 def sweep_arguments(
     section: Sweep, model: Model, folder: Path, data: Path | None, report: Callable[[str], None]
 ) -> Table:
-    if section.function not in FUNCTIONS:
-        raise ConfigError(f"sweep: {unknown_name('function', section.function, FUNCTIONS)}")
-    if data is not None and section.table is None:
-        raise InputError("--data replaces the file of [sweep.table], but the config has none")
-    function = getattr(qc, section.function)
-    known = list(inspect.signature(function).parameters)[1:]
-    for key in section.options:
-        if key not in known:
-            raise ConfigError(
-                f"sweep.options: {unknown_name('key', key, known or ['(there are none)'])}"
-            )
-
+    function, known = getattr(qc, section.function), FUNCTIONS[section.function].all
     design: list[Any] = []
     if section.axes is not None:
         axes = dotted(section.axes, RANGE_KEYS)
@@ -107,14 +83,17 @@ def sweep_arguments(
             {name: values_of(entry, f"sweep.axes.{name}") for name, entry in axes.items()}
         )
     if section.table is not None:
-        names = [*model.parameters, *({"start", "z"} & {*known} - {*section.options})]
+        names = [*model.parameters, *({"start", "z", "other"} & {*known} - {*section.options})]
         readout = read_points(section.table, folder, data, names)
         for note in readout.notes:
             report(note)
         design.append(designs.Table(readout.columns))
     if section.draws is not None:
         with within("sweep.draws"):
-            distributions = _distributions(section.draws.distributions)
+            distributions = {
+                names: construct(*choose(DISTRIBUTIONS, table, where), where)
+                for names, table, where in section.draws.by_names()
+            }
             design.append(
                 designs.Draws(distributions, **section.draws.given("size", "seed", "method"))
             )
@@ -129,13 +108,3 @@ def sweep_arguments(
         raise ConfigError("sweep.options.z must be one number: put several under [sweep.axes]")
     settings = section.given("keep", "summarise", "precision", "chunk_size", "fast_kernels")
     return {"function": function, "model": model, "design": design or default} | settings | options
-
-
-def _distributions(tables: Table) -> dict[tuple[str, ...], Any]:
-    """Parameters that are drawn together share a key, with commas between their names."""
-    built = {}
-    for key, table in dotted(tables, ("kind", "mean", "low", "high", "sd")).items():
-        where = f"sweep.draws.distributions.{key}"
-        names = tuple(name.strip() for name in key.split(","))
-        built[names] = construct(*choose(DISTRIBUTIONS, table, where), where)
-    return built

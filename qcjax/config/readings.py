@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from qcjax.config.data import locate, read_data
-from qcjax.config.keys import choose, within
+from qcjax.config.keys import choose, require_keys, within
+from qcjax.config.outline import OUTCOMES
 from qcjax.config.schema import DataFile, Table, parse
 from qcjax.core.errors import ConfigError, InputError, unknown_name
 from qcjax.fitting import records
@@ -37,7 +38,6 @@ DATA = {
     "series": Kind("times", ("times", *records.SERIES_QUANTITIES, "sd"), ("start", "clock", "n")),
     "species": Kind("species", ("n", *records.SPECIES_SHARES, "names"), ("evolved",)),
 }
-OUTCOMES = ("equilibrium_at", "evolves_to", "in_regime", "invades", "stable", "threshold_at")
 KINDS = {kind: kind for kind in sorted((*DATA, *OUTCOMES))}
 
 
@@ -117,9 +117,8 @@ def _read(
     if kind not in DATA:
         return Reading(pd.DataFrame(), pd.DataFrame(), [], kind, arguments, where)
     known = [*DATA[kind].quantities, *DATA[kind].options, *DataFile.model_fields]
+    require_keys(arguments, known, (), where)
     for key, value in arguments.items():
-        if key not in known:
-            raise ConfigError(f"{where}: {unknown_name('key', key, known)}")
         if key in ("per_worker", "exact_z", "evolved") and not isinstance(value, bool):
             raise ConfigError(f"{where}.{key} is {value!r}, but must be true or false")
 

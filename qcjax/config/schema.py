@@ -2,7 +2,6 @@
 
 import datetime
 import math
-import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
@@ -11,11 +10,13 @@ import numpy as np
 import pydantic
 from pydantic import BeforeValidator, Field, PlainValidator
 
+from qcjax.config.syntax import read_toml
 from qcjax.core.errors import ConfigError, InputError, unknown_name
 from qcjax.tables.text import decode, read_bytes
 
 MOST_BYTES = 10_000_000
 MOST_VALUES = 10_000_000
+RANGE_KEYS = ("from", "to", "count", "spacing")
 
 Table = dict[str, Any]
 Schema = TypeVar("Schema", bound="Section")
@@ -168,6 +169,12 @@ class Draws(Section):
     seed: Whole | None = None
     method: str | None = None
 
+    def by_names(self) -> Iterator[tuple[tuple[str, ...], Any, str]]:
+        """Each distribution's parameters, which commas part in its key; its table; its place."""
+        for key, table in dotted(self.distributions, ("kind", "mean", "low", "high", "sd")).items():
+            names = tuple(name.strip() for name in key.split(","))
+            yield names, table, f"sweep.draws.distributions.{key}"
+
 
 class Sweep(Section):
     function: str = "classify"
@@ -213,13 +220,7 @@ class Config(Section):
 
 
 def load(path: Path) -> Config:
-    text = decode(read_bytes(path, MOST_BYTES), path).replace("\xa0", " ")
-    try:
-        table = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        backslashes_at_fault = _is_toml(text.replace("\\", "/"))
-        hint = ". Write a Windows path in single quotes" if backslashes_at_fault else ""
-        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+    table = read_toml(decode(read_bytes(path, MOST_BYTES), path).replace("\xa0", " "), path)
     for key, value in _leaves(table, ""):
         if isinstance(value, float) and math.isnan(value):
             raise ConfigError(f"{key} is nan, but must be a number")
@@ -256,14 +257,6 @@ def dotted(table: Mapping[str, Any], leaf_keys: tuple[str, ...] = (), prefix: st
         else:
             flat[prefix + key] = value
     return flat
-
-
-def _is_toml(text: str) -> bool:
-    try:
-        tomllib.loads(text)
-    except tomllib.TOMLDecodeError:
-        return False
-    return True
 
 
 def _leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:

@@ -13,9 +13,9 @@ import numpy as np
 from qcjax.core.errors import InputError
 from qcjax.core.rules import Number as Number
 from qcjax.core.rules import Rule as Rule
-from qcjax.core.rules import broken, known_floats
 from qcjax.core.rules import finite as finite
 from qcjax.core.rules import fraction as fraction
+from qcjax.core.rules import known_floats, require
 from qcjax.core.rules import positive as positive
 
 
@@ -25,11 +25,9 @@ def is_traced(value: Any) -> bool:
 
 def enforce(rules: Iterable[Rule]) -> None:
     """Raise for the first broken rule whose value is known."""
-    for name, value, holds, expected in rules:
-        if holds is True or holds is np.True_ or is_traced((value, holds)) or np.all(holds):
-            continue
-        values, fine = np.broadcast_arrays(value, holds)
-        raise broken(name, values[~fine][0], expected)
+    for rule in rules:
+        if rule.holds is not True and rule.holds is not np.True_ and not is_traced(rule[1:3]):
+            require(rule)
 
 
 def all_hold(rules: Iterable[Rule]) -> jax.Array:

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,52 +13,9 @@ import numpy as np
 
 from qcjax.core.describe import goes_unsaid
 from qcjax.core.errors import InputError, unknown_name
-from qcjax.core.rules import FRACTION, MAX_MATES, Number, Rule, finite, positive
+from qcjax.core.roles import RANGES, Declaration
 
 Module = TypeVar("Module")
-
-RANGES = {
-    "share": (0.0, 1.0),
-    "efficiency": (0.0, math.inf),
-    "count": (1.0, float(MAX_MATES)),
-    "exponent": (0.0, math.inf),
-    "ratio": (0.0, math.inf),
-    "height": (-math.inf, math.inf),
-    "number": (-math.inf, math.inf),
-}
-
-
-class Declaration(NamedTuple):
-    """The arguments of `parameter`."""
-
-    role: str = "number"
-    low: float = -math.inf
-    high: float = math.inf
-    at: int | None = None
-    label: str | None = None
-
-    def rule(self, name: str, value: Number) -> Rule:
-        low, high = self.low, self.high
-        if (low, high) == RANGES["number"]:
-            return finite(name, value)
-        excludes_zero = low == 0 and self.role in ("efficiency", "exponent")
-        if excludes_zero and high == math.inf:
-            return positive(name, value)
-        holds = (value > 0 if excludes_zero else value >= low) & (value <= high)
-        words = FRACTION if (low, high) == (0, 1) else f"between {low:g} and {high:g}"
-        if math.isinf(high - low):
-            holds &= abs(value) < math.inf
-            words = (
-                f"finite, and {low:g} or more" if high > 1e308 else f"finite, and {high:g} or less"
-            )
-        return Rule(name, value, holds, words + ", and not 0" * excludes_zero)
-
-    def within(self, curve: "Declaration") -> "Declaration":
-        """A curve's height takes the role and the range of the curve itself."""
-        if self.role != "height":
-            return self._replace(at=None)
-        low, high = max(self.low, curve.low), min(self.high, curve.high)
-        return self._replace(role=curve.role, low=low, high=high)
 
 
 def parameter(
@@ -139,10 +96,10 @@ def meanings(module: Any) -> dict[str, str]:
     return {name: words for name, words in said.items() if words != "number"}
 
 
-def name_at(module: Any, role: str, end: int) -> str | None:
+def name_at(module: Any, role: str, end: int, prefix: str = "") -> str | None:
     """The parameter that is p ("share") or r ("efficiency") at z = 0 or 1, if there is one."""
     found = (k for k, own in declarations(module).items() if (own.role, own.at) == (role, end))
-    return next(found, None)
+    return next((name for name in found if name.startswith(prefix)), None)
 
 
 @functools.lru_cache(maxsize=256)

@@ -44,6 +44,13 @@ def broken(name: str, value: float, expected: str, place: str = "") -> InputErro
     return InputError(f"{name} is {value:.15g}{place}, but must be {expected}{hint}")
 
 
+def require(rule: Rule) -> None:
+    """Raise for the first value that breaks the rule."""
+    if not np.all(rule.holds):
+        values, fine = np.broadcast_arrays(rule.value, rule.holds)
+        raise broken(rule.name, values[~fine][0], rule.expected)
+
+
 def known_floats(name: str, value: Any) -> np.ndarray:
     """A NumPy array of floats. A masked entry becomes NaN, whatever number lies under its mask."""
     if isinstance(value, list | tuple):

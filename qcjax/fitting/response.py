@@ -14,7 +14,7 @@ RESIDENT = Genotypes(AA=1.0, Aa=0.0, aa=0.0)
 
 
 def responds_to_workers(model: Model) -> bool:
-    return not model._acts_in_queen
+    return model._genetics.loci == 1 and not model._acts_in_queen
 
 
 def response(model: Model, z: Number) -> Phenotype:

@@ -10,6 +10,7 @@ from qcjax.analysis.thresholds import DOMINANCE_GAP
 from qcjax.core import checks
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.parameters import declarations, name_at
+from qcjax.core.roles import is_dominance
 from qcjax.curves import Points
 from qcjax.fitting.polytope import Polytope
 from qcjax.fitting.response import curves_of
@@ -77,7 +78,11 @@ def free_names(
 def _scale_parameter(model: Model, free: list[str]) -> str | None:
     """If the free parameters can multiply r_z by a constant, the one that does most to r_0."""
     names = [name for name in free if name.startswith("r_z.") and ".z." not in name]
-    if not names:
+    # The data see the scale of r_z against any fixed efficiency under control.
+    fixed = (
+        k for k, own in declarations(model).items() if own.role == "efficiency" and k not in free
+    )
+    if not names or any(name.startswith("r_z_mut.") for name in fixed):
         return None
     r_z = curves_of(model)["r_z"]
     z, (values, structure) = np.linspace(0.0, 1.0, 65), jax.tree.flatten(r_z)
@@ -160,7 +165,7 @@ def _natural_range(model: Model, name: str, free: list[str]) -> tuple[float, flo
     """The lowest and the highest value to try for a parameter, and a typical one."""
     declared = declarations(model)
     role, low, high, *_ = declared[name]
-    if name == "dominance":
+    if is_dominance(name):
         return DOMINANCE_GAP, 1 - DOMINANCE_GAP, 0.5
     if role == "exponent":
         return max(low, EXPONENTS[0]), min(high, EXPONENTS[1]), 1.0
@@ -176,6 +181,6 @@ def _pinned(model: Model) -> dict[str, str]:
         if isinstance(curve, Points):
             ends = (f"{name}.z.0", f"{name}.z.{len(curve.z) - 1}")
             pinned |= dict.fromkeys(ends, "the points run from z = 0 to z = 1")
-    if model._z_is_sterile and (at_one := name_at(model, "share", 1)):
-        pinned[at_one] = "it is 1, as the queen lays every male when all workers are sterile"
+        if model._z_is_sterile and (at_one := name_at(model, "share", 1, f"{name}.")):
+            pinned[at_one] = "it is 1, as the queen lays every male when all workers are sterile"
     return pinned

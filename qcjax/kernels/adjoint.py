@@ -146,6 +146,7 @@ def step_back(system: BroodSystem, state: State, step: Step, later: Sensitivity)
 def _by_stage(step: Step, system: BroodSystem, state: State) -> tuple[list[BroodSystem], State]:
     """A small table serves all stages. Of a large one, each gets only what it reads."""
     narrow, first = system.narrowed(state)
+    assert not isinstance(narrow.table, Local)
     if narrow.table.mates <= MOST_MATES_IN_EVERY_KERNEL:
         return [narrow], first
     # The first stage has the Jacobian too.

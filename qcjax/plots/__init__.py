@@ -5,7 +5,7 @@ from qcjax.plots.checks import fitted_residuals, fitted_verdict
 from qcjax.plots.fits import fitted_curve, fitted_series, fitted_species
 from qcjax.plots.lines import sweep_line
 from qcjax.plots.maps import boundaries, hidden_states, regime_map, value_map
-from qcjax.plots.paths import bifurcation, chain, trajectory
+from qcjax.plots.paths import bifurcation, chain, frequency_plane, trajectory
 from qcjax.plots.steps import evolved_level, pairwise_invasibility
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "fitted_series",
     "fitted_species",
     "fitted_verdict",
+    "frequency_plane",
     "hidden_states",
     "pairwise_invasibility",
     "regime_map",

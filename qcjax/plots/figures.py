@@ -12,7 +12,7 @@ from qcjax.plots.style import legend_entries
 
 PANEL_INCHES = (6.0, 4.5)
 # By default an SVG has outlines for letters, and a PDF has fonts that journals refuse.
-TEXT_AS_TEXT = {"svg.fonttype": "none", "pdf.fonttype": 42}
+TEXT_AS_TEXT: Any = {"svg.fonttype": "none", "pdf.fonttype": 42}
 
 
 def panels(count: int, most_columns: int = 3) -> tuple[Figure, list[Axes]]:
@@ -48,7 +48,7 @@ def legend_below(figure: Figure, axes: list[Axes], columns: int = 4) -> None:
         if (legend := ax.get_legend()) is not None:
             legend.remove()
     if entries:
-        place = "outside lower center"
+        place: Any = "outside lower center"
         figure.legend(entries.values(), entries.keys(), loc=place, ncols=columns, frameon=False)
 
 

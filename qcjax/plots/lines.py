@@ -1,13 +1,16 @@
 """Pictures of a sweep along one axis."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from qcjax.core.errors import InputError
 from qcjax.plots import style
-from qcjax.plots.maps import chosen_variable, paint, thinned
-from qcjax.plots.scales import is_listed, set_axis, set_cells, value_words
+from qcjax.plots.maps import paint, thinned
+from qcjax.plots.scales import is_listed, set_axis, set_cells
+from qcjax.plots.variables import chosen_variable, label_of
 from qcjax.sweeps.variables import code_names
 
 MOST_POINTS = 20_000
@@ -26,6 +29,7 @@ def sweep_line(result: xr.Dataset, variable: str | None = None, ax: Axes | None 
         ax: The axes to draw on.
     """
     data = chosen_variable(result, variable)
+    data = data.squeeze([dim for dim in data.dims[data.size == 1 :] if data.sizes[dim] == 1], True)
     along, *others = sorted(data.dims, key=lambda dim: -data.sizes[dim]) or [None]
     too_many = len(others) > (
         not code_names(data.attrs)
@@ -43,14 +47,14 @@ def sweep_line(result: xr.Dataset, variable: str | None = None, ax: Axes | None 
         return ax
 
     (set_cells if is_listed(x) else set_axis)(ax, "x", along, x, meaning)
-    look = {"marker": "o" if len(x) < 30 else "", "linestyle": "" if is_listed(x) else "-"}
+    look: Any = {"marker": "o" if len(x) < 30 else "", "linestyle": "" if is_listed(x) else "-"}
     handles = []
     for line, colour in zip(data if others else [data], style.PALETTE, strict=False):
         (handle,) = ax.plot(x, line.to_numpy().astype(float), color=colour, **look)
         for name in others:
-            handle.set_label(f"{style.symbol(name)} = {value_words(name, float(line[name]))}")
+            handle.set_label(style.setting(name, float(line[name])))
             handles.append(handle)
-    ax.set_ylabel(style.label(data.name))
+    ax.set_ylabel(label_of(data))
     style.add_to_legend(ax, handles)
     return ax
 
@@ -63,4 +67,4 @@ def _bands(ax: Axes, edges: np.ndarray, codes: xr.DataArray) -> None:
     cells = np.where((values == present[:, None])[..., None], colours, 1.0)
     ax.pcolormesh(edges, np.arange(len(present) + 1) - 0.5, cells, rasterized=True)
     ax.set_yticks(range(len(present)), [style.words(names[code]) for code in present])
-    ax.set_ylabel(style.label(codes.name))
+    ax.set_ylabel(label_of(codes))

@@ -11,12 +11,12 @@ from matplotlib.patches import Patch
 from qcjax.analysis.boundaries import Boundaries
 from qcjax.analysis.mixed import equilibria
 from qcjax.analysis.regimes import Regime, classify
-from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.errors import InputError
 from qcjax.core.parameters import meanings
 from qcjax.core.status import Status
 from qcjax.plots import style
-from qcjax.plots.scales import set_axis as set_axis
 from qcjax.plots.scales import set_cells
+from qcjax.plots.variables import chosen_variable, label_of
 from qcjax.sweeps.run import sweep
 from qcjax.sweeps.variables import code_names
 
@@ -25,8 +25,8 @@ MOST_CELLS = 1000
 MOST_READ = 2**24
 
 HIDDEN_POINTS, HATCH = 200, "////"
-MAIN_NUMBERS = ("allele_frequency", "value", "z", "mean_p", "invasion")
 LINES = {"invasion": "-", "stability": "--", "fold": ":"}
+LINES |= {"control_invasion": "-", "worker_invasion": "--"}
 
 
 def regime_map(result: xr.Dataset, variable: str | None = None, ax: Axes | None = None) -> Axes:
@@ -52,7 +52,7 @@ def value_map(result: xr.Dataset, variable: str, ax: Axes | None = None, **mesh:
     """
     plane, ax = _plane(chosen_variable(result, variable)), style.axes(ax)
     drawn = _draw(ax, plane, plane.to_numpy().astype(float).T, **{"cmap": "viridis"} | mesh)
-    ax.figure.colorbar(drawn, ax=ax, label=style.label(variable))
+    ax.figure.colorbar(drawn, ax=ax, label=label_of(plane))
     return ax
 
 
@@ -98,27 +98,6 @@ def hidden_states(found: Boundaries, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def chosen_variable(result: xr.Dataset, variable: str | None) -> xr.DataArray:
-    """The named variable or else the main one, without its axes of one value."""
-    if not isinstance(result, xr.Dataset):
-        raise InputError(f"this draws the Dataset of a sweep, not a {type(result).__name__}")
-    if variable is not None and variable not in result.data_vars:
-        raise unknown_name("variable", variable, map(str, result.data_vars))
-    return result[variable or main_variable(result)].squeeze(drop=True)
-
-
-def main_variable(result: xr.Dataset) -> str:
-    """A code other than the status, or else the number that the function is mainly for."""
-    names = sorted(map(str, result.data_vars), key=lambda name: name.endswith("status"))
-    coded = [k for k in names if code_names(result[k].attrs) and not k.endswith("status")]
-    return next(name for name in (*coded, *MAIN_NUMBERS, *names) if name in names)
-
-
-def coded_variables(result: xr.Dataset) -> list[str]:
-    variables = result.data_vars.items()
-    return [str(k) for k, v in variables if code_names(v.attrs) and not str(k).endswith("status")]
-
-
 def paint(codes: np.ndarray, names: dict[int, str]) -> tuple[np.ndarray, list[Patch]]:
     """A colour for each code, and a legend's entry for each that occurs."""
     colours, patches = np.ones((*codes.shape, 4)), []
@@ -157,6 +136,7 @@ def _plainest_corner(codes: np.ndarray) -> str:
 
 
 def _plane(data: xr.DataArray) -> xr.DataArray:
+    data = data.squeeze(drop=True)
     if data.ndim != 2:
         advice = "choose with .sel" if data.ndim > 2 else "draw one with sweep_line"
         raise InputError(f"a map needs two axes, but {data.name} has {list(data.dims)}: {advice}")

@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.interpolate import make_interp_spline
 
-from qcjax.models.base import DOMINANCE_WORDS
 from qcjax.plots import style
 
 # With a gap of more than this share of the axis, its values are a list and not a range.
@@ -26,11 +25,6 @@ def is_listed(values: Any) -> bool:
     values = np.unique(np.asarray(values, float))
     places = np.log(values) if is_geometric(values) else values
     return len(values) > 1 and bool(np.diff(places).max() > WIDEST_GAP * np.ptp(places))
-
-
-def value_words(name: Any, value: float) -> str:
-    words = {number: word for word, number in DOMINANCE_WORDS.items()}
-    return words[value] if str(name).endswith("dominance") and value in words else f"{value:.4g}"
 
 
 def set_axis(ax: Axes, which: str, name: Any, values: np.ndarray, meaning: str = "") -> None:
@@ -56,7 +50,7 @@ def set_cells(ax: Axes, which: str, name: Any, values: np.ndarray, meaning: str 
     )
     getattr(ax, f"set_{which}scale")("function", functions=(to_place, to_value))
     ticks = values[np.unique(np.linspace(0, len(values) - 1, MOST_TICKS).round().astype(int))]
-    getattr(ax, f"set_{which}ticks")(ticks, [value_words(name, value) for value in ticks])
+    getattr(ax, f"set_{which}ticks")(ticks, [style.value_words(name, value) for value in ticks])
     edges = to_value(np.arange(len(values) + 1) - 0.5)
     ax.set(**{f"{which}lim": edges[[0, -1]]})
     for edge in edges[1:-1] if len(values) <= MOST_TICKS else ():

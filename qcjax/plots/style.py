@@ -6,7 +6,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from qcjax.core.parameters import RANGES
+from qcjax.core.describe import goes_unsaid
+from qcjax.core.roles import DOMINANCE_WORDS, RANGES, is_dominance
 from qcjax.models.alleles import WorkerModel
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -22,19 +23,27 @@ CODE_COLOURS = {
     **dict.fromkeys(["BISTABLE", "RESISTANCE_BISTABLE", "STERILITY_BISTABLE"], YELLOW),
     **dict.fromkeys(["RESISTANCE_MIXED", "STERILITY_MIXED"], BLUE),
     **dict.fromkeys(["UNKNOWN", "UNFINISHED"], "#FFFFFF"),
-    "CONTROL_MIXED": VERMILION,
+    **dict.fromkeys(["CONTROL_MIXED", "WIDENING"], VERMILION),
+    "CYCLE": PURPLE,
     "NEUTRAL": GREY,
 }
 
 _LABELS = {
     "n": ("mates", "$n$"),
     "dominance": ("dominance", "$h$"),
+    "control_dominance": ("dominance of control", "$h_c$"),
+    "worker_dominance": ("dominance of the workers' allele", "$h_w$"),
+    "control_cost": ("", "cost of control"),
+    "worker_cost": ("", "cost of the workers' allele"),
+    "recombination": ("", "recombination"),
     "p": ("queen's share of males", "$p$"),
     "p_mut": ("mutant queen's share of males", "$p'$"),
     "r": ("efficiency", "$r$"),
     "r_mut": ("efficiency under control", "$r'$"),
     "p_z": ("queen's share of males", "$p_z$"),
     "r_z": ("efficiency", "$r_z$"),
+    "p_z_mut": ("queen's share of males under control", "$p'_z$"),
+    "r_z_mut": ("efficiency under control", "$r'_z$"),
     "p_z.start": ("queen's share of males", "$p_0$"),
     "p_z.end": ("queen's share of males", "$p_1$"),
     "r_z.start": ("efficiency", "$r_0$"),
@@ -48,6 +57,11 @@ _LABELS = {
     "mean_p": ("queen's share of males", r"$\bar{p}$"),
     "mean_r": ("mean efficiency", r"$\bar{r}$"),
     "allele_frequency": ("", "mutant allele frequency"),
+    "control_frequency": ("", "frequency of control"),
+    "worker_frequency": ("", "frequency of the workers' allele"),
+    "control_ending": ("", "the control allele"),
+    "worker_ending": ("", "the workers' allele"),
+    "linkage": ("linkage disequilibrium", "$D$"),
     "start": ("", "starting frequency"),
     "invasion": ("", "invasion margin"),
     "stability": ("", "stability margin"),
@@ -93,9 +107,27 @@ def model_words(model: Any) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(model).__name__).lower()
 
 
+def model_title(model: Any, varying: Iterable[str] = ()) -> str:
+    levels = [name for name in model._implied if not goes_unsaid(model, name)]
+    fixed = [name for name in ("n", *model._dominances, *levels) if name not in varying]
+    settings = (setting(name, model.parameters[name]) for name in fixed)
+    return ", ".join([model_words(model).capitalize(), *settings])
+
+
+def value_words(name: Any, value: float) -> str:
+    named = {number: word for word, number in DOMINANCE_WORDS.items()}
+    return named[value] if is_dominance(name) and value in named else f"{value:.4g}"
+
+
+def setting(name: Any, value: float) -> str:
+    """As in "n = 2", or "recessive"."""
+    said = value_words(name, value)
+    return said if name == "dominance" and said.isalpha() else f"{symbol(name)} = {value:g}"
+
+
 def level_label(model: Any) -> str:
     """What z counts in this model."""
-    if not isinstance(model, WorkerModel):
+    if not isinstance(model, WorkerModel) and not model._z_is_sterile:
         return "share of workers with the trait, $z$"
     return f"{'sterile' if model._z_is_sterile else 'policing'} fraction of workers, $z$"
 

@@ -1,0 +1,172 @@
+"""Follow two loci to a far horizon, or until their swings repeat.
+
+A swing runs from one peak of the control allele to the next. Frequencies are watched as log-odds,
+which tell a steady swing from one that comes ever closer to a pure state.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qcjax.core.checks import Number
+from qcjax.core.compiling import as_one_function
+from qcjax.dynamics.engine import TERM
+from qcjax.dynamics.explicit import LONGEST_STABLE_STEP, LeanTsit5
+from qcjax.dynamics.life_cycle import LifeCycle, State
+from qcjax.dynamics.rosenbrock import Rodas5P
+from qcjax.dynamics.step_size import FIRST_STEP, ByAllele, rarest_followed
+
+# In generations. Any further, and rounding would move a neutral allele as if it were selected.
+HORIZON = 1e11
+# Most of a step's estimated error is in modes that die away, so results are 100 times more exact.
+STEP_ERROR = 3e-5
+# In generations. An implicit step must be this long to repay its cost.
+SHORTEST_IMPLICIT_STEP = 12.0
+# Swings repeat if their ends have moved by less than this, in log-odds and as a share of their
+# width, over the last fifth of them and over no fewer than so many.
+REPEATS, FEWEST_SWINGS = 1e-4, 16
+# In log-odds. A narrower swing may be the solver's noise.
+NARROWEST = 1e-3
+# In log-odds. Swings that still widen at a frequency of 1e-30 are followed no further.
+WIDEST = 69.0
+
+Odds = Float[Array, " locus"]
+
+
+class Swing(NamedTuple):
+    """The lowest and the highest log-odds of each mutant, and when the swing ended."""
+
+    ends: Float[Array, "2 locus"]
+    time: Number
+    number: Number
+
+
+class Course(NamedTuple):
+    """How far a population has come.
+
+    Attributes:
+        state: Its state at `time`, and `field` the rate of change of that.
+        odds: The mutants' log-odds then, and `slopes` their rates of change.
+        earlier: Their log-odds at no later than a tenth of the horizon.
+        ends: Those of the swing under way.
+        last: The last whole swing, and `marked` the one that later swings are compared with.
+        period: NaN until the swings repeat.
+        widens: Whether they have widened beyond `WIDEST`.
+    """
+
+    time: Number
+    step: Number
+    steps_left: Number
+    state: State
+    field: State
+    odds: Odds
+    slopes: Odds
+    earlier: Odds
+    ends: Float[Array, "2 locus"]
+    last: Swing
+    marked: Swing
+    period: Number
+    widens: Number
+
+
+def follow(cycle: LifeCycle, first: State, max_steps: Number) -> Course:
+    return as_one_function(_follow, cycle, first, max_steps)
+
+
+def _follow(cycle: LifeCycle, first: State, max_steps: Number) -> Course:
+    control = ByAllele.starting_from(cycle.haplotype_counts(first), STEP_ERROR)
+
+    def goes_on(course: Course) -> Number:
+        is_told = course.widens | jnp.isfinite(course.period)
+        return (course.time < HORIZON) & (course.steps_left > 0) & ~is_told
+
+    def attempt(course: Course) -> Course:
+        is_explicit = course.step < SHORTEST_IMPLICIT_STEP
+        longest = jnp.where(is_explicit, LONGEST_STABLE_STEP, HORIZON - course.time)
+        h = jnp.minimum(course.step, longest)
+
+        def step(solver: Any) -> tuple[State, State]:
+            return solver.step(TERM, 0.0, h, course.state, cycle, course.field, False)[:2]
+
+        state, error = jax.lax.cond(is_explicit, lambda: step(LeanTsit5()), lambda: step(Rodas5P()))
+        accurate, _, factor = control.judge(cycle, course.state, state, error, h)
+        moved = _moved(course, h, state, *_watched(cycle, state))
+        kept = jax.tree.map(lambda new, old: jnp.where(accurate, new, old), moved, course)
+        return kept._replace(step=h * factor, steps_left=course.steps_left - 1)
+
+    field, odds, slopes = _watched(cycle, first)
+    none = Swing(jnp.stack([odds, odds]), 0.0, 0.0)
+    begun = Course(
+        0.0,
+        FIRST_STEP,
+        max_steps,
+        first,
+        field,
+        odds,
+        slopes,
+        odds,
+        none.ends,
+        none,
+        none,
+        jnp.nan,
+        False,
+    )
+    return jax.lax.while_loop(goes_on, attempt, begun)
+
+
+def log_odds(cycle: LifeCycle, state: State) -> Odds:
+    neither, worker, control, both = cycle.split(state)[2] + rarest_followed()
+    mutants, residents = [control + both, worker + both], [neither + worker, neither + control]
+    return jnp.log(jnp.array(mutants) / jnp.array(residents))
+
+
+def _watched(cycle: LifeCycle, state: State) -> tuple[State, Odds, Odds]:
+    field = cycle.field(state)
+    odds, slopes = jax.jvp(lambda state: log_odds(cycle, state), (state,), (field,))
+    return field, odds, slopes
+
+
+def _moved(
+    course: Course, h: Number, state: State, field: State, odds: Odds, slopes: Odds
+) -> Course:
+    fraction, turned = _turning_points(course.odds, odds, h * course.slopes, h * slopes)
+    ends = jnp.stack([jnp.minimum(course.ends[0], turned), jnp.maximum(course.ends[1], turned)])
+    peaks = (course.slopes[0] > 0) & (slopes[0] <= 0)
+    swing = Swing(ends, course.time + h * fraction[0], course.last.number + 1)
+    since = swing.number - course.marked.number
+    is_marked = peaks & (since >= jnp.maximum(swing.number / 5, FEWEST_SWINGS))
+
+    # The last swing must agree too, or a cycle with two peaks would be given half its period.
+    shift = jnp.maximum(abs(ends - course.marked.ends), abs(ends - course.last.ends)).max(axis=0)
+    width = ends[1] - ends[0]
+    repeats = is_marked & jnp.all(
+        (shift <= REPEATS * jnp.minimum(width, 1.0)) & (width > NARROWEST)
+    )
+    # The first swing is only a part of one.
+    is_wider = (ends[0] < course.last.ends[0]) & (ends[1] > course.last.ends[1]) & (width > 1)
+    is_wider = jnp.all(is_wider) & (swing.number > 2)
+    return course._replace(
+        widens=peaks & is_wider & (abs(ends).max() > WIDEST),
+        time=course.time + h,
+        state=state,
+        field=field,
+        odds=odds,
+        slopes=slopes,
+        earlier=jnp.where(course.time + h <= HORIZON / 10, odds, course.earlier),
+        ends=jnp.where(peaks, jnp.stack([odds, odds]), ends),
+        last=jax.tree.map(lambda new, old: jnp.where(peaks, new, old), swing, course.last),
+        marked=jax.tree.map(lambda new, old: jnp.where(is_marked, new, old), swing, course.marked),
+        period=jnp.where(repeats, (swing.time - course.marked.time) / since, jnp.nan),
+    )
+
+
+def _turning_points(first: Odds, last: Odds, leaving: Odds, arriving: Odds) -> tuple[Odds, Odds]:
+    """Where in a step the cubic with these ends and slopes turns, and its value; else its end."""
+    square = 3 * (last - first) - 2 * leaving - arriving
+    cube = 2 * (first - last) + leaving + arriving
+    # The root of its slope, in the form that has no cancellation.
+    x = leaving / (jnp.sign(leaving) * jnp.sqrt(square**2 - 3 * cube * leaving) - square)
+    x = jnp.where((leaving * arriving < 0) & (x >= 0) & (x <= 1), x, 1.0)
+    return x, first + x * (leaving + x * (square + x * cube))

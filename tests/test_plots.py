@@ -1,0 +1,72 @@
+"""Pictures of sweeps."""
+
+import numpy as np
+import pytest
+from reference import HIDDEN, QUEEN, WORKER
+
+import qcjax as qc
+from qcjax.plots.scales import is_listed
+
+GAINS = {"r_z.end": np.linspace(1, 2, 30)}
+MATES = [1, 2, 3, 5, 10, 200]
+ROOT = {"criterion": "invasion", "parameter": "r_z.end", "bracket": (0.5, 4)}
+
+
+@pytest.mark.parametrize(
+    ("values", "listed"),
+    [
+        ([0, 1], True),
+        (MATES, True),
+        ([*range(1, 51), 200], True),
+        (np.linspace(0, 1, 30), False),
+        (np.geomspace(1e-9, 1, 30), False),
+        ([3], False),
+    ],
+)
+def test_few_or_uneven_values_are_a_list(values, listed):
+    assert is_listed(values) == listed
+
+
+def test_each_listed_value_is_in_the_middle_of_an_equal_column():
+    ax = qc.plots.regime_map(qc.sweep(qc.classify, WORKER, {"n": MATES} | GAINS))
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == [str(n) for n in MATES]
+    edges = ax.collections[0].get_coordinates()[0, :, 0]
+    to_share = ax.transScale + ax.transLimits
+    for values, expected in [(edges, np.arange(7) / 6), (MATES, (np.arange(6) + 0.5) / 6)]:
+        assert [to_share.transform((x, 1))[0] for x in values] == pytest.approx(expected)
+
+
+def test_a_sweep_of_one_axis_is_a_line_and_a_short_second_axis_gives_several():
+    shares = np.linspace(0, 0.9, 20)
+    found = qc.sweep(qc.threshold, WORKER, {"n": [1, 2], "p_z.start": shares[::-1]}, **ROOT)
+    ax = qc.plots.sweep_line(found)
+    assert ax.lines[1].get_ydata() == pytest.approx(qc.theory.condition_15(2, shares))
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["$n$ = 1", "$n$ = 2"]
+    assert ax.get_ylabel() == "threshold of $r_1$ for invasion"
+    assert len(qc.plots.sweep_line(found.sel(n=1)).lines) == 1
+    with pytest.raises(qc.InputError, match="sweep_line"):
+        qc.plots.value_map(found.sel(n=1), "value")
+
+
+def test_a_code_along_one_axis_is_a_band_for_each_that_occurs():
+    regimes = qc.sweep(qc.classify, WORKER, {"n": MATES} | GAINS)
+    ax = qc.plots.sweep_line(regimes.sel(n=2))
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["loss", "bistable", "fixation"]
+    is_painted = (ax.collections[0].get_array() != 1).any(axis=-1)
+    assert is_painted[0].tolist() == (GAINS["r_z.end"] < qc.theory.condition_16(2, 0.2)).tolist()
+    with pytest.raises(qc.InputError, match="a line needs one axis"):
+        qc.plots.sweep_line(regimes)
+
+
+def test_a_run_of_one_time_says_how_to_get_a_line():
+    with pytest.warns(UserWarning, match=r"linspace\(0, 1000"):
+        qc.plots.trajectory(qc.simulate(QUEEN, 1000))
+
+
+@pytest.mark.slow
+def test_loss_with_a_stable_mixed_state_is_hatched(monkeypatch):
+    monkeypatch.setattr("qcjax.plots.maps.HIDDEN_POINTS", 40)
+    box = {"p_z.start": (0.5, 0.58), "r_z.end": (1.3, 1.42)}
+    ax = qc.plots.hidden_states(qc.Boundaries(HIDDEN, box, (), np.empty((0, 2))))
+    (region,) = ax.collections[0].get_paths()
+    assert [region.contains_point((0.54, r1)) for r1 in (1.33, 1.36, 1.38)] == [False, True, False]
