@@ -193,7 +193,9 @@ def _options(values: Table, ranges: Parameters, where: str) -> None:
                 if is_dominance(name) and not isinstance(value, np.ndarray):
                     is_list = isinstance(value, list)
                     value = [*map(dominance_number, value)] if is_list else dominance_number(value)
-                require(declared.rule(name, known_floats(name, value)))
+                # The extremes first, as of a range those are what the user wrote.
+                numbers = np.sort(known_floats(name, value), axis=None)
+                require(declared.rule(name, np.r_[numbers[:1], numbers[::-1]]))
 
 
 def _require_among(kind: str, name: Any, known: Iterable[str]) -> None:
