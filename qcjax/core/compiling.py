@@ -24,8 +24,8 @@ Returned = TypeVar("Returned")
 # Where XLA still has its older code generator for the CPU, that takes a third of the time. It
 # cannot call the library of matrix kernels, which our arrays are too small to gain from.
 OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-_has_older_generator = jax.make_user_context(default_value=False)
-_is_one_of_a_batch = jax.make_user_context(default_value=False)
+# Whether `as_one_function` may act: with that generator, or on a loop written for `one_by_one`.
+_joins_loops = jax.make_user_context(default_value=False)
 _least_level = contextvars.ContextVar("least_level", default=0)
 
 keep_compiled_code()
@@ -66,17 +66,14 @@ def as_one_function(loop: Callable[..., Returned], *arguments: object) -> Return
     """`loop(*arguments)`. Within `call` or `one_by_one`, XLA makes it one function.
 
     On small arrays that compiles and runs sooner than a kernel for each operation. It must hold
-    only our own plain arithmetic, and within `one_by_one` it must close over no array.
+    only our own plain arithmetic, and close over no array.
     """
-    if _is_one_of_a_batch.value:
-        # As one vector, because XLA aborts the process if the function ignores an argument.
-        arrays, rest = eqx.partition(arguments, eqx.is_array)
-        vector, unravel = ravel_pytree(arrays)
-        results = jax.jit(lambda vector: loop(*eqx.combine(unravel(vector), rest)))(vector)
-    elif _has_older_generator.value:
-        results = jax.jit(functools.partial(loop, *arguments))()
-    else:
+    if not _joins_loops.value:
         return loop(*arguments)
+    # As one vector, because XLA can abort the process if the function ignores an argument.
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    vector, unravel = ravel_pytree(arrays)
+    results = jax.jit(lambda vector: loop(*eqx.combine(unravel(vector), rest)))(vector)
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
@@ -93,15 +90,13 @@ def one_by_one(function: Callable[..., Returned], *arguments: object) -> Returne
 
     @jax.custom_batching.custom_vmap
     def alone(arrays: Any) -> Returned:
-        return function(*eqx.combine(arrays, rest))
+        with _joins_loops(True):
+            return function(*eqx.combine(arrays, rest))
 
     @alone.def_vmap
     def in_turn(size: int, batched: list, arrays: Any) -> tuple[Any, Any]:
         own, shared = eqx.partition(arrays, batched[0])
-        with _is_one_of_a_batch(True):
-            results = jax.lax.map(
-                lambda own: one_by_one(function, *eqx.combine(own, shared, rest)), own
-            )
+        results = jax.lax.map(lambda own: alone(eqx.combine(own, shared)), own)
         return results, jax.tree.map(lambda _: True, results)
 
     return alone(arrays)
@@ -113,7 +108,7 @@ def _jitted(optimise: int | None) -> Callable[..., Any]:
     is_older = optimise is not None and _takes(options | OLDER_GENERATOR)
 
     def qcjax(function: Callable[..., Returned], *arguments: object) -> Returned:
-        with _has_older_generator(is_older or _has_older_generator.value):
+        with _joins_loops(is_older or _joins_loops.value):
             return function(*arguments)
 
     options |= OLDER_GENERATOR if is_older else {}

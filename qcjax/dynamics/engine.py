@@ -127,7 +127,9 @@ def _advance(
             y0=state,
             args=dataclasses.replace(cycle, pace=pace, top_speed=jax.lax.stop_gradient(top_speed)),
             saveat=diffrax.SaveAt(t1=True, controller_state=True),
-            stepsize_controller=dataclasses.replace(control, first_step=step),
+            stepsize_controller=jax.lax.stop_gradient(
+                dataclasses.replace(control, first_step=step)
+            ),
             adjoint=adjoint,
             max_steps=run.max_steps,
             throw=False,

@@ -28,6 +28,8 @@ from qcjax.models.sizing import padded, sized, with_max_n
 DEFAULT_MAX_STEPS = 20_000
 # The most generations for which two loci are solved by explicit steps.
 SHORT_RUN = 2000
+# Beyond this many their steps get no tighter, or following a dying allele would take too many.
+FAR_HORIZON = 1e5
 
 
 class Request(NamedTuple):
@@ -110,10 +112,10 @@ def prepare_run(request: Request) -> tuple[Run, Number]:
     if clock == "paper":
         efficiencies = _efficiencies(model)
         generations *= functools.reduce(jnp.maximum, efficiencies) ** (model.n + 1)
-    # An early error shifts a later sweep in time, by an amount that grows with the horizon. These
+    # An early error shifts a later sweep in time, by an amount that grows with the horizon. The two
     # numbers are empirical: with them, the reference trajectories keep within their tolerance.
-    allowance = 800 if model._genetics.loci == 1 else 8000
-    relative_error = jax.lax.stop_gradient(tolerance * allowance / (100 + generations))
+    horizon = generations if model._genetics.loci == 1 else jnp.minimum(generations, FAR_HORIZON)
+    relative_error = jax.lax.stop_gradient(tolerance * 800 / (100 + horizon))
     relative_error = jnp.clip(relative_error, max(1e-13, 50 * checks.rounding_unit()), 1e-3)
     valid = is_valid(model) & checks.all_hold(request_rules(request))
     run = Run(

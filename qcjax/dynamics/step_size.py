@@ -80,7 +80,7 @@ class ByAllele(diffrax.AbstractAdaptiveStepSizeController):
     longest: float = eqx.field(kw_only=True, static=True)
     first_step: Number = eqx.field(kw_only=True)
     atol: Number = eqx.field(kw_only=True)
-    norm: Callable[[Any], Number] = optimistix.rms_norm
+    norm: Callable[[Any], Number] = eqx.field(default=optimistix.rms_norm, static=True)
 
     @classmethod
     def starting_from(
