@@ -38,7 +38,10 @@ def test_importing_turns_on_float64_and_starts_no_back_end(imports):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(k, marks=[pytest.mark.slow] * (k == "small_effects")) for k in example_names()],
+    [
+        pytest.param(k, marks=[pytest.mark.slow] * (k in ("small_effects", "two_loci")))
+        for k in example_names()
+    ],
 )
 def test_every_example_runs_as_its_comment_says(command, name):
     text = command("example", name)[1]
