@@ -102,6 +102,11 @@ def test_any_solver_can_be_used(solver, error):
     assert 0 < abs(frequency(0.9, solver=solver) - frequency(0.9)) < error
 
 
+def test_a_compiled_function_may_map_over_a_numpy_constant():
+    mapped = jax.jit(lambda: jax.vmap(frequency)(np.array([0.9, 1.0])))()
+    close(mapped, [frequency(0.9), frequency(1.0)], 1e-12)
+
+
 def test_an_explicit_solver_says_when_the_horizon_is_too_long_for_it():
     statuses = [qc.simulate(QUEEN, [5, 1e9], solver=s).status for s in (diffrax.Dopri8(), None)]
     assert statuses == [qc.Status.TOO_MANY_STEPS.value, qc.Status.OK.value]

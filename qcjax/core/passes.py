@@ -40,6 +40,8 @@ class Stages(NamedTuple):
 
 def by_forward_passes(stages: Stages, inputs: Any) -> Any:
     arrays, rest = eqx.partition(inputs, eqx.is_array)
+    # Under `jit`, JAX fails if `vmap` hands a NumPy array straight to a `custom_jvp`.
+    arrays = jax.tree.map(lambda x: jnp.copy(x) if is_traced(x) else x, arrays)
     return _passes(stages, rest, arrays)
 
 
