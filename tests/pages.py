@@ -22,6 +22,10 @@ IMAGE = re.compile(r'!\[.*?\]\((\S+) "(.*?)"\)')
 NUMBER = re.compile(r"([-+]?\d+\.?\d*(?:e[-+]?\d+)?)")
 
 
+def blocks(page, language):
+    return [text for kind, _, text in BLOCK.findall(page.read_text("utf-8")) if kind == language]
+
+
 def run(page):
     """Each output block with what was really printed, and all that was, in the current folder."""
     for data in page.parent.glob("*.csv"):

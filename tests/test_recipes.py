@@ -4,9 +4,10 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pages
 import pandas as pd
 import pytest
-from test_docs import ROOT, blocks
+from test_docs import ROOT
 
 from qcjax.config.examples import example_text
 
@@ -36,7 +37,7 @@ def synthetic_table(name):
     return pd.DataFrame({f"Score.{i}": counts[i] for i in range(5)})
 
 
-BLOCKS = blocks(ROOT / "docs" / "data.md", "toml")
+BLOCKS = pages.blocks(ROOT / "docs" / "data.md", "toml")
 RECIPES = {re.search(r'file = "([a-z]+)', b)[1]: b for b in BLOCKS if b.startswith("[[fit")}
 EXPECTED = {
     "species": "species used: 12",
