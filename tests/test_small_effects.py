@@ -232,7 +232,8 @@ def test_a_curve_that_leaves_zero_vertically_has_a_finite_gradient_and_a_level()
 def test_pictures_put_each_level_where_the_closed_form_does():
     ax = qc.plots.evolved_level(COLONY, "n", (1, 10))
     inside = [line for line in ax.lines if 0 < np.nanmax(line.get_ydata()) < 1]
-    assert sorted(line.get_linestyle() for line in inside) == ["-", "--"]
+    assert [line.get_linestyle() for line in inside] == ["-", "--", "-"]
+    assert inside[0].get_xydata()[-1].tolist() == inside[2].get_xydata()[0].tolist()
     for line in inside:
         n, z = line.get_data()
         below, at = (

@@ -126,7 +126,11 @@ def _branches(ax: Axes, values: np.ndarray, found: SingularStrategies) -> None:
     cuts = np.flatnonzero(np.diff(2 * count + attracting[:, 0])) + 1
     for first, last in itertools.pairwise([0, *cuts, len(values)]):
         for i in range(count[first]):
-            ax.plot(values[first:last], z[first:last, i], **stability_line(attracting[first, i]))
+            line, kind = z[first:last, i], attracting[first, i]
+            # A strategy that outlives the pattern is joined to where it goes on.
+            ahead = z[last : last + 1][attracting[last : last + 1] == kind]
+            line = np.append(line, ahead[abs(ahead - line[-1]) < 0.05][:1])
+            ax.plot(values[first : first + len(line)], line, **stability_line(kind))
 
     # Where two strategies vanish together, their branches meet in a fold.
     for cut in cuts[abs(count[cuts] - count[cuts - 1]) == 2]:
