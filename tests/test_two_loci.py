@@ -17,7 +17,7 @@ import qcjax as qc
 from qcjax import theory
 from qcjax.analysis.thresholds import evaluate
 from qcjax.config.examples import example_text
-from qcjax.curves import Competition, Linear, Power
+from qcjax.curves import Competition, Linear
 
 CASES = json.loads(Path(__file__).with_name("two_loci.json").read_text())
 QUANTITIES = ("control_frequency", "worker_frequency", "mean_p", "mean_r")
