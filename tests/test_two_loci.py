@@ -141,11 +141,11 @@ def test_gradients_match_differences():
         start = {"control": 0.3, "worker": point["start"]}
         return qc.simulate(model, [30.0], start, tolerance=1e-11).worker_frequency[0]
 
-    gradient = jax.grad(final)(point)
+    gradients = jax.vmap(lambda q: jax.grad(final)(point | {"start": q}))(np.array([0.2, 0.5]))
     for name, value in point.items():
         h = -1e-4 if value == 1 else 1e-4
         first, second, third = (final(point | {name: value + k * h}) for k in range(3))
-        close(gradient[name], (4 * second - 3 * first - third) / (2 * h), 2e-6)
+        close(gradients[name][0], (4 * second - 3 * first - third) / (2 * h), 2e-6)
 
 
 @pytest.mark.slow

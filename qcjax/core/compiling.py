@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import primal_dtype_to_tangent_dtype
 from jax.flatten_util import ravel_pytree
 
 from qcjax.core.cache import keep_compiled_code
@@ -87,19 +88,34 @@ def one_by_one(function: Callable[..., Returned], *arguments: object) -> Returne
     if batch_engine.value != CPU_ENGINE and jax.default_backend() != "cpu":
         return function(*arguments)
     arrays, rest = eqx.partition(arguments, eqx.is_array)
+    return _in_turn(lambda arrays: function(*eqx.combine(arrays, rest)), arrays)
 
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _in_turn(function: Callable[[Any], Any], arrays: Any) -> Any:
     @jax.custom_batching.custom_vmap
-    def alone(arrays: Any) -> Returned:
+    def alone(arrays: Any) -> Any:
         with _joins_loops(True):
-            return function(*eqx.combine(arrays, rest))
+            return function(arrays)
 
     @alone.def_vmap
-    def in_turn(size: int, batched: list, arrays: Any) -> tuple[Any, Any]:
+    def in_a_batch(size: int, batched: list, arrays: Any) -> tuple[Any, Any]:
         own, shared = eqx.partition(arrays, batched[0])
         results = jax.lax.map(lambda own: alone(eqx.combine(own, shared)), own)
         return results, jax.tree.map(lambda _: True, results)
 
     return alone(arrays)
+
+
+@_in_turn.defjvp
+def _in_turn_jvp(function: Callable[[Any], Any], primals: tuple, tangents: tuple) -> Any:
+    """Each point's derivative is taken in its turn. That serves forward mode only."""
+    pair = primals, eqx.filter(tangents, eqx.is_inexact_array)
+    values, slopes = _in_turn(lambda pair: eqx.filter_jvp(function, *pair), pair)
+    zeros = jax.tree.map(
+        lambda x: np.zeros(x.shape, primal_dtype_to_tangent_dtype(x.dtype)), values
+    )
+    return values, eqx.combine(eqx.filter(slopes, eqx.is_inexact_array), zeros)
 
 
 @functools.cache
