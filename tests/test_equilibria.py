@@ -111,7 +111,6 @@ def test_critical_start_divides_the_endings():
     assert qc.critical_start(WORKER).status == qc.Status.NO_ROOT.value
 
 
-@pytest.mark.slow
 def test_the_outcome_of_queen_control_is_its_mixed_state():
     """Its loop has constants that it ignores, on which XLA can abort."""
     model = qc.QueenControl(n=1, p=0.1, r=1, p_mut=1, r_mut=0.74, dominance=1)

@@ -119,7 +119,6 @@ def test_an_allele_that_falls_far_below_its_start_returns_on_time():
     close(qc.simulate(model, times, start).worker_frequency, expected, 0, 1e-6)
 
 
-@pytest.mark.slow
 def test_the_vector_field_gives_the_same_colonies_and_linkage():
     model = STERILITY.replace({"recombination": 0.05})
     run, expected = qc.simulate(model, TIMES, START, colonies=True), by_scipy(model, START, TIMES)
@@ -258,7 +257,9 @@ def test_the_arms_race_settles_on_a_cycle_that_a_simulation_shows():
     assert ends.control_ending.values.tolist() == [END.CYCLE, END.FIXED]
     end = ends.isel(worker_cost=0)
     times = 1.8e6 + np.linspace(0, float(end.period), 2001)
-    run = qc.simulate(ARMS_RACE, times, START, tolerance=0.03, max_steps=10**7)
+    run = jax.jit(lambda t: qc.simulate(ARMS_RACE, t, START, tolerance=0.03, max_steps=10**7))(
+        times
+    )
     for locus in ("control", "worker"):
         q = np.asarray(getattr(run, f"{locus}_frequency"))
         low, high = end[f"{locus}_low"], end[f"{locus}_high"]

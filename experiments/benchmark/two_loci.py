@@ -72,7 +72,7 @@ def two_loci() -> dict[str, Any]:
 
     # Each is held to its own tightest solution, as SciPy's 14 numbers give only the drones.
     solvers = {
-        "qcjax": (ours, 1e-10, [1e-7, 1e-6, 2e-6, 3e-6]),
+        "qcjax": (ours, 1e-10, [1e-7, 1e-5, 1.5e-5, 2e-5]),
         "odeint": (functools.partial(loop, True), 1e-13, [1e-9, 3e-9, 1e-8]),
         "solve_ivp": (functools.partial(loop, False), 1e-12, [1e-9, 3e-9, 1e-8]),
     }
@@ -83,7 +83,7 @@ def two_loci() -> dict[str, Any]:
             seconds, _, found = timed(functools.partial(solve, tolerance), budget=3)
             rate, error = len(found) / seconds, float(abs(found - reference).max())
             print(
-                f"  {name:<10} tolerance {tolerance:.0e}: {rate:7,.0f} a second, error {error:.1e}"
+                f"  {name:<10} tolerance {tolerance:.1e}: {rate:7,.0f} a second, error {error:.1e}"
             )
             rows.append({"solver": name, "tolerance": tolerance, "rate": rate, "error": error})
             best[name] = max(best[name], rate * (error <= LIMIT))
