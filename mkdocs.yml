@@ -40,6 +40,7 @@ nav:
       - reference/simulating.md
       - reference/regimes.md
       - reference/small_effects.md
+      - reference/two_loci.md
       - reference/fitting.md
       - reference/sweeps.md
       - reference/plots.md

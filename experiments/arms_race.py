@@ -6,12 +6,12 @@ python experiments/arms_race.py [FOLDER]
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.colors import LogNorm
 
 import qcjax as qc
 from qcjax.curves import Linear
+from qcjax.plots.figures import legend_below, panels, save
 
 MODEL = qc.ControlAndResistance(
     n=1,
@@ -24,7 +24,7 @@ MODEL = qc.ControlAndResistance(
 )
 START = {"control": 0.3, "worker": 0.6}
 COSTS = {"control_cost": np.linspace(0.01, 0.19, 19), "worker_cost": np.linspace(0.01, 0.19, 19)}
-LOWEST = "lowest frequency of control in a swing"
+LOWEST = "control's low point in a swing"
 # Each swing is sampled in a window of 2,000 generations, which is longer than the period.
 WINDOWS = np.geomspace(4e3, 4e6, 16).round(-3)
 
@@ -43,18 +43,18 @@ def main(out: Path) -> None:
         print(f"{ending.name}: {int((ends.control_ending == ending).sum())} points")
     print(f"the periods are {ends.period.min():,.0f} to {ends.period.max():,.0f} generations")
 
-    figure, axes = plt.subplots(2, 2, figsize=(11, 8), layout="constrained")
+    figure, axes = panels(4)
     first = qc.simulate(MODEL, np.linspace(0, 40_000, 8001), START)
-    qc.plots.frequency_plane(first, axes[0, 0], linewidth=0.4).set_title("40,000 generations")
-    axes[0, 1].loglog(WINDOWS, lowest, "o-")
-    axes[0, 1].axhline(end.control_low, color="black", linestyle=":", label="on the cycle")
-    axes[0, 1].set(xlabel="time in generations", ylabel=LOWEST)
-    axes[0, 1].legend()
-    qc.plots.regime_map(ends, "control_ending", axes[1, 0]).set_title("what becomes of control")
+    qc.plots.frequency_plane(first, axes[0], linewidth=0.4).set_title("40,000 generations")
+    axes[1].loglog(WINDOWS, lowest, "o-")
+    axes[1].axhline(end.control_low, color="black", linestyle=":", label="on the cycle")
+    axes[1].set(xlabel="time in generations", ylabel=LOWEST)
+    axes[1].legend()
+    qc.plots.regime_map(ends, "control_ending", axes[2]).set_title("what becomes of control")
     lows = ends.where(ends.control_ending == qc.LongRunEnding.CYCLE).rename(control_low=LOWEST)
-    qc.plots.value_map(lows, LOWEST, axes[1, 1], norm=LogNorm()).set_title("the cycles")
-    out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out / "arms_race.png", dpi=90)
+    qc.plots.value_map(lows, LOWEST, axes[3], norm=LogNorm()).set_title("the cycles")
+    legend_below(figure, axes[2:3], columns=5)
+    save(figure, out / "arms_race.png")
 
 
 if __name__ == "__main__":

@@ -8,12 +8,13 @@ import sys
 from pathlib import Path
 
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
 import qcjax as qc
 from qcjax.curves import Linear
+from qcjax.plots import style
+from qcjax.plots.figures import legend_below, panels, save
 
 V, FIXED = qc.Verdict, qc.LongRunEnding.FIXED.value
 RESISTANCE = qc.ControlAndResistance(n=1, p_z=Linear(0.5, 1), r_z=Linear(1, 1.2))
@@ -84,13 +85,17 @@ def main(out: Path) -> None:
     for name, values in found.drop_vars("status").items():
         print(f"  {name}: {values.min():.3g} to {values.max():.3g}")
 
-    figure, axes = plt.subplots(2, 4, figsize=(17, 8.5), layout="constrained")
+    figure, axes = panels(8, most_columns=4)
     stories = [
         (5, in_turn_5, qc.long_run, [V.COERCIVE, V.CONTROL_MIXED], ("$p$", "$r'$")),
-        (7, in_turn_7, at_once_7, [V.STERILITY], ("$p'$", "$r'/r$ and $r^*/r'$")),
+        (7, in_turn_7, at_once_7, [V.STERILITY], ("$p'$", "the gain in each act")),
     ]
-    for row, (number, in_turn, at_once, fixing, labels) in zip(axes, stories, strict=True):
+    for row, (number, in_turn, at_once, fixing, labels) in zip(
+        (axes[:4], axes[4:]), stories, strict=True
+    ):
         paper = qc.sweep(in_turn, RESISTANCE, PANELS | PLANE)
+        fine = {name: np.linspace(*values[[0, -1]], 240) for name, values in PLANE.items()}
+        background = qc.sweep(in_turn, RESISTANCE, PANELS | fine)
         ends = qc.sweep(at_once, RESISTANCE, PANELS | PLANE | {"start": list(STARTS)})
         is_told, expected = ends.status == 0, paper.verdict.isin(fixing)
         changes = {
@@ -109,20 +114,19 @@ def main(out: Path) -> None:
             )
 
         for ax, (n, h) in zip(row, itertools.product(*PANELS.values()), strict=True):
-            qc.plots.regime_map(paper.sel(n=n, worker_dominance=h), ax=ax)
-            handles = list(ax.get_legend().legend_handles)
+            qc.plots.regime_map(background.sel(n=n, worker_dominance=h), ax=ax)
             for (name, (cells, colour)), start in itertools.product(changes.items(), STARTS):
                 x, y = np.nonzero(cells.sel(n=n, worker_dominance=h, start=start).values)
                 place = PLANE["p_z.start"][x], PLANE["r_z.end"][y]
                 look = {"color": colour, "fillstyle": "none" if STARTS[start] == "o" else "full"}
-                marks = ax.plot(*place, STARTS[start], label=f"{name}, from {start}", **look)
-                handles += marks * bool(len(x))
-            below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17)}
-            ax.legend(handles=handles, fontsize="small", ncols=2, **below)
+                marks = ax.plot(
+                    *place, STARTS[start], label=f"{name}, from {start}", clip_on=False, **look
+                )
+                style.add_to_legend(ax, marks * bool(len(x)))
             ax.set(xlabel=labels[0], ylabel=labels[1])
             ax.set_title(f"Figure {number}, $n$ = {n}, {'dominant' if h else 'recessive'}")
-    out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out / "both_at_once.png", dpi=90)
+    legend_below(figure, axes, columns=6)
+    save(figure, out / "both_at_once.png", dpi=110)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ import others
 import psutil
 import release
 import small_effects
+import two_loci
 import workloads
 
 import qcjax as qc
@@ -44,6 +45,7 @@ WORKLOADS = {
     "plain": kernels.plain_engine,
     "kernels": kernels.per_step,
     "evolve": small_effects.evolved_levels,
+    "two_loci": two_loci.two_loci,
     "bootstrap": others.bootstrap,
 }
 

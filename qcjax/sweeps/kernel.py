@@ -29,7 +29,7 @@ GPU_MEMORY = 1e9
 # First guesses at the points that fit in that. A guess that is too high costs a compilation.
 GPU_MANY_MATES, GPU_EQUILIBRIA = 2**18, 2**12
 # A launch is given the rows that take about this long, so that progress shows and Ctrl-C is heard.
-LAUNCH_SECONDS, FIRST_ROWS = 0.5, 4
+LAUNCH_SECONDS, FIRST_ROWS = 0.5, 1
 
 _COMPILING = threading.Lock()
 
