@@ -123,6 +123,8 @@ def boundary(
             paths = trace_all(equations, resolution)
         for path in paths:
             points = path.points[:, :2]
+            if model._genetics.loci > 1 and _is_flat(equations, points):
+                continue
             # Where the alleles are the same, every frequency is a fold at a single point.
             if np.ptp(points, axis=0).max() > 1e-6:
                 curves.append(BoundaryCurve(name, plane.values(points), path.status))
@@ -188,6 +190,12 @@ class _Box:
             return _stack([margin, Margin(slope.value, margin.rounding)])
 
         return Equations(equations, 3)
+
+
+def _is_flat(equations: Equations, points: np.ndarray) -> bool:
+    """Whether a curve only follows rounding, in a region where the allele is neutral throughout."""
+    _, slopes = equations.linearise(points[len(points) // 2])
+    return bool(np.abs(slopes).max() < 1e-11)
 
 
 def _crossings(plane: _Box, invasion: np.ndarray) -> list[np.ndarray]:
