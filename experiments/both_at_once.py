@@ -119,9 +119,7 @@ def main(out: Path) -> None:
                 x, y = np.nonzero(cells.sel(n=n, worker_dominance=h, start=start).values)
                 place = PLANE["p_z.start"][x], PLANE["r_z.end"][y]
                 look = {"color": colour, "fillstyle": "none" if STARTS[start] == "o" else "full"}
-                marks = ax.plot(
-                    *place, STARTS[start], label=f"{name}, from {start}", clip_on=False, **look
-                )
+                marks = ax.plot(*place, STARTS[start], label=f"{name}, from {start}", **look)
                 style.add_to_legend(ax, marks * bool(len(x)))
             ax.set(xlabel=labels[0], ylabel=labels[1])
             ax.set_title(f"Figure {number}, $n$ = {n}, {'dominant' if h else 'recessive'}")

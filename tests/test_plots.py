@@ -70,3 +70,19 @@ def test_loss_with_a_stable_mixed_state_is_hatched(monkeypatch):
     ax = qc.plots.hidden_states(qc.Boundaries(HIDDEN, box, (), np.empty((0, 2))))
     (region,) = ax.collections[0].get_paths()
     assert [region.contains_point((0.54, r1)) for r1 in (1.33, 1.36, 1.38)] == [False, True, False]
+
+
+@pytest.mark.slow
+def test_a_wide_band_leaves_the_data_room_and_dots_have_a_key():
+    synthetic = {"z": [0.05, 0.1, 0.12, 0.15], "output": [40, 55, 42, 58], "males": [4, 9, 30, 9]}
+    colonies = qc.targets.Colonies(**synthetic, queen_sons=[1, 3, 12, 4], output_type="poisson")
+    fitted = qc.fit(WORKER, ["p_z.start", "r_z.end"], [colonies], bounds={"r_z.end": (0.5, 30)})
+    bootstrap = fitted.bootstrap(100)
+    ax = qc.plots.fitted_curve(fitted, "r_z", bootstrap)
+    shown = np.append(ax.collections[0].get_offsets()[:, 1], ax.lines[0].get_ydata())
+    assert bootstrap.band("r_z", 1.0)[1] > ax.get_ylim()[1] > shown.max()
+    assert np.ptp(shown) > 0.6 * np.ptp(ax.get_ylim())
+
+    legend = qc.plots.fitted_curve(fitted, "p_z").get_legend()
+    words = [text.get_text() for text in legend.get_texts()]
+    assert words == ["fitted", "colony, 4 males typed", "colony, 30 males typed"]
