@@ -110,6 +110,7 @@ def test_a_scale_that_is_named_or_seen_stays_free():
     ]
 
 
+@pytest.mark.slow
 def test_resistance_has_the_same_curves_but_needs_less_efficiency(usual):
     model = qc.WorkerResistance(n=2, p_z=Linear(0.5, 1), r_z=Linear(1, 1), dominance="dominant")
     fitted = qc.fit(model, FREE, COLONIES)
@@ -226,6 +227,7 @@ def test_a_continuous_output_may_hold_zeros():
     )
 
 
+@pytest.mark.slow
 def test_one_config_compares_families_whose_verdicts_differ(command):
     """All the gain comes late, so a rare allele's colonies have none of it. A line hides that."""
     output = np.random.default_rng(0).negative_binomial(300, 300 / (300 + 300 * (1 + 0.9 * Z**3)))

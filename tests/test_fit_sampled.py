@@ -109,6 +109,7 @@ def test_the_quadrature_holds_for_any_beta():
     assert np.sum(weights * z, axis=0)[usual] == pytest.approx((a / (a + b))[usual], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_many_males_get_more_nodes_or_else_a_status(monkeypatch):
     """A thousand males pin z seven times as narrowly as ten dissections do."""
     sons = np.random.default_rng(0).binomial(1000, 0.2 + 0.8 * Z[:20])
@@ -126,7 +127,7 @@ def test_many_males_get_more_nodes_or_else_a_status(monkeypatch):
     monkeypatch.setattr(colonies_module, "MOST_NODES", colonies_module.FEWEST_NODES)
     coarse = qc.fit(WORKER, "p_z.start", colonies)
     assert coarse.status == qc.Status.NOT_CONVERGED
-    assert any("integral over each colony's z" in warning for warning in coarse.warnings)
+    assert any("integral over z did not converge" in warning for warning in coarse.warnings)
 
 
 @pytest.mark.parametrize("sterile", [0, 10, 5], ids=["none", "all", "alike"])

@@ -71,6 +71,7 @@ def test_few_outputs_get_students_intervals():
     )
 
 
+@pytest.mark.slow
 def test_two_outputs_leave_nothing_to_judge_their_scatter_by():
     fitted = qc.fit(WORKER, "r_z.end", Colonies(z=[0, 1], output=[10.5, 20.5]))
     assert fitted.intervals["r_z.end"] == (0, np.inf)
@@ -194,6 +195,7 @@ def test_an_efficiency_that_may_be_near_zero_is_still_a_loss():
     assert (verdict.invasion.met, verdict.stability.met) == (False, False)
 
 
+@pytest.mark.slow
 def test_a_verdict_for_another_n_and_any_shape():
     model = dataclasses.replace(WORKER, r_z=Bernstein([2, 2, 2]))
     fitted = qc.fit(model, "r_z", colonies())

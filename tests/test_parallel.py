@@ -78,6 +78,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_nothing(client, tmp_path):
     store, victim, finished_before = tmp_path / "s", next(iter(client.run(os.getpid).values())), []
 

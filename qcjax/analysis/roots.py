@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from qcjax.core.algebra import choose
 from qcjax.core.checks import Number, rounding_unit
 from qcjax.core.effort import burst
 from qcjax.core.loops import in_bursts
@@ -35,7 +36,7 @@ def sign_changes(xs: jax.Array, values: jax.Array, room: int) -> tuple[Bracket, 
         changes = jnp.sign(value) * jnp.sign(last_value) < 0
         slot = changes & (jnp.arange(room) == count)
         found = Bracket(last_x, x, last_value, value)
-        brackets = jax.tree.map(lambda new, old: jnp.where(slot, new, old), found, brackets)
+        brackets = choose(slot, found, brackets)
         signed = abs(value) > 0
         last = jnp.where(signed, x, last_x), jnp.where(signed, value, last_value)
         return (last, brackets, jnp.where(changes, count + 1, count)), None
@@ -82,7 +83,7 @@ def refine(function: Function, bracket: Bracket, newton: bool = True) -> tuple[N
         following = jnp.where(trusted | converged, jnp.clip(proposal, low, high), (low + high) / 2)
         done = converged | (high - low <= 4 * unit * scale) | jnp.isnan(value)
         updated = _Search(following, low, high, abs(following - x), value, done)
-        kept = jax.tree.map(lambda old, new: jnp.where(search.done, old, new), search, updated)
+        kept = choose(search.done, search, updated)
         return kept, iteration + 1
 
     secant = bracket.low + width * bracket.value_low / (bracket.value_low - bracket.value_high)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int8
 from qcjax.analysis.gradient import LEAST_Z, corners, gradient_at, mutant_slope, with_levels
 from qcjax.analysis.roots import Bracket, implicit_root, refine
 from qcjax.core import checks
+from qcjax.core.algebra import choose
 from qcjax.core.checks import Number, rounding_unit
 from qcjax.core.effort import Effort, burst, declare
 from qcjax.core.loops import in_any_lane, in_bursts
@@ -219,7 +220,7 @@ def _walk(model: WorkerModel, z: Number, direction: Number, valid: Number, to_fi
             Bracket(z, walk.last_z, value, walk.last_value),
         )
         slot = changes & (jnp.arange(room) == walk.count)
-        brackets = _choose(slot, _choose(upward, ascending, descending), walk.brackets)
+        brackets = choose(slot, choose(upward, ascending, descending), walk.brackets)
         flat_from = jnp.where(signed, jnp.nan, jnp.fmin(walk.flat_from, direction * z))
         flat = direction * z - flat_from
         neutral = flat > NEUTRAL_STRETCH
@@ -245,7 +246,7 @@ def _walk(model: WorkerModel, z: Number, direction: Number, valid: Number, to_fi
             is_finite=is_finite,
             done=(z == end) | ~is_finite | ((changes | neutral) & to_first),
         )
-        return _choose(walk.done, walk, updated), steps + 1
+        return choose(walk.done, walk, updated), steps + 1
 
     nothing = Bracket(*[jnp.full(room, jnp.nan)] * 4)
     first: Any = _Walk(z, z, 0.0, jnp.nan, nothing, 0, False, True, ~valid), 0
@@ -279,7 +280,3 @@ def _root(model: WorkerModel, bracket: Bracket) -> tuple[Number, Number, Number]
 
     converged = ~exists | (status == Status.OK.value) | (status == Status.JUMP.value)
     return implicit_root(residual, lambda: (root, status))[0], at_corner, converged
-
-
-def _choose(condition: Number, if_so: Any, if_not: Any) -> Any:
-    return jax.tree.map(lambda yes, no: jnp.where(condition, yes, no), if_so, if_not)

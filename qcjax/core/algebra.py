@@ -3,6 +3,10 @@
 import functools
 import operator
 from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 
 from qcjax.core.checks import Number
 
@@ -14,3 +18,8 @@ def total(terms: Iterable[Number]) -> Number:
 
 def dot(left: Iterable[Number], right: Iterable[Number]) -> Number:
     return total(a * b for a, b in zip(left, right, strict=True))
+
+
+def choose(condition: Number, if_so: Any, if_not: Any) -> Any:
+    """`jnp.where`, for each leaf of two trees."""
+    return jax.tree.map(lambda yes, no: jnp.where(condition, yes, no), if_so, if_not)

@@ -118,16 +118,8 @@ def prepare_run(request: Request) -> tuple[Run, Number]:
     relative_error = jax.lax.stop_gradient(tolerance * 800 / (100 + horizon))
     relative_error = jnp.clip(relative_error, max(1e-13, 50 * checks.rounding_unit()), 1e-3)
     valid = is_valid(model) & checks.all_hold(request_rules(request))
-    run = Run(
-        jnp.asarray(times),
-        relative_error,
-        valid,
-        max_steps,
-        method,
-        False,
-        model._genetics.loci,
-        is_short,
-    )
+    run = Run(jnp.asarray(times), relative_error, valid, max_steps, method)
+    run = run._replace(loci=model._genetics.loci, is_short=is_short)
     # In 32 bits, the rounding of the field adds up to a visible drift within a long run.
     drifts = checks.rounding_unit() > 1e-10 and generations > 1e3
     return run, drifts

@@ -149,6 +149,5 @@ def _inverse(matrix: Float[Array, "brood brood"]) -> Float[Array, "brood brood"]
         row = table[k, None] / table[k, k]
         return jnp.where(jnp.arange(size)[:, None] == k, row, table - table[:, k, None] * row), None
 
-    return jax.lax.scan(eliminate, jnp.hstack([matrix, jnp.eye(size)]), jnp.arange(size))[0][
-        :, size:
-    ]
+    table, _ = jax.lax.scan(eliminate, jnp.hstack([matrix, jnp.eye(size)]), jnp.arange(size))
+    return table[:, size:]

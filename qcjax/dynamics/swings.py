@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from qcjax.core.algebra import choose
 from qcjax.core.checks import Number
 from qcjax.core.compiling import as_one_function
 from qcjax.dynamics.engine import TERM
@@ -93,7 +94,7 @@ def _follow(cycle: LifeCycle, first: State, max_steps: Number) -> Course:
         state, error = jax.lax.cond(is_explicit, lambda: step(LeanTsit5()), lambda: step(Rodas5P()))
         accurate, _, factor = control.judge(cycle, course.state, state, error, h)
         moved = _moved(course, h, state, *_watched(cycle, state))
-        kept = jax.tree.map(lambda new, old: jnp.where(accurate, new, old), moved, course)
+        kept = choose(accurate, moved, course)
         return kept._replace(step=h * factor, steps_left=course.steps_left - 1)
 
     field, odds, slopes = _watched(cycle, first)
@@ -156,8 +157,8 @@ def _moved(
         slopes=slopes,
         earlier=jnp.where(course.time + h <= HORIZON / 10, odds, course.earlier),
         ends=jnp.where(peaks, jnp.stack([odds, odds]), ends),
-        last=jax.tree.map(lambda new, old: jnp.where(peaks, new, old), swing, course.last),
-        marked=jax.tree.map(lambda new, old: jnp.where(is_marked, new, old), swing, course.marked),
+        last=choose(peaks, swing, course.last),
+        marked=choose(is_marked, swing, course.marked),
         period=jnp.where(repeats, (swing.time - course.marked.time) / since, jnp.nan),
     )
 

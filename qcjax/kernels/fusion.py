@@ -22,6 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var, subjaxprs
 
+from qcjax.core.algebra import choose
+
 Returned = TypeVar("Returned")
 
 # A kernel is not worth building for fewer operations than this.
@@ -138,7 +140,7 @@ def fuse_repeatedly(
 
     def body(so_far: Any, element: Any) -> Any:
         (has_begun, (*blanks, carried)), (_, (*fixed, first)) = so_far, element
-        carried = jax.tree.map(functools.partial(jnp.where, has_begun > 0), carried, first)
+        carried = choose(has_begun > 0, carried, first)
         program = _Program.of(function, limits, (*fixed, carried))
         _evaluate_in_pieces(program.runs[0], program.values)
         return jnp.ones_like(has_begun), (*blanks, program.results())

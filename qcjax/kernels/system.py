@@ -5,7 +5,6 @@ whichever kind of drone is rarer. The rarer, because a difference would lose a r
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -14,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qcjax.core.algebra import total
+from qcjax.core.algebra import choose, total
 from qcjax.core.checks import Number
 from qcjax.dynamics.start import Start, listed_colonies
 from qcjax.kernels.algebra import combination, inverse
@@ -186,8 +185,7 @@ class BroodSystem(eqx.Module):
         return [share * jnp.outer(own, binomial(mates, *drones)) for share, mates in groups]
 
     def either(self, if_mutant: Any, if_resident: Any) -> Any:
-        choose = functools.partial(jnp.where, self.mutant_is_rare > 0)
-        return jax.tree.map(choose, if_mutant, if_resident)
+        return choose(self.mutant_is_rare > 0, if_mutant, if_resident)
 
 
 def begin(model: Model, start: Start, clock: str, colonies: bool) -> tuple[BroodSystem, State]:
