@@ -41,7 +41,7 @@ def test_importing_turns_on_float64_and_starts_no_back_end(imports):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(k, marks=[pytest.mark.slow] * (k in ("small_effects", "two_loci")))
+        pytest.param(k, marks=[pytest.mark.slow] * (k in ("boundary", "small_effects", "two_loci")))
         for k in example_names()
     ],
 )
@@ -126,7 +126,12 @@ def test_two_commands_on_one_config_get_a_folder_each(command):
 
 
 @pytest.mark.parametrize(
-    "verb", ["simulate", "classify", "sweep", pytest.param("boundary", marks=pytest.mark.slow)]
+    "verb",
+    [
+        "simulate",
+        "sweep",
+        *(pytest.param(k, marks=pytest.mark.slow) for k in ("classify", "boundary")),
+    ],
 )
 def test_a_figure_can_be_vector_graphics_whose_text_is_text(command, verb):
     write_example("simulate")

@@ -5,6 +5,7 @@ import inspect
 import re
 from pathlib import Path
 
+import jax
 import pages
 import pytest
 
@@ -12,19 +13,22 @@ import qcjax as qc
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SLOW_PAGES = ("lab_sheet", "own_curve", "regimes")
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "own_curve"))
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
         for page in PAGES
         if re.search("^```(python|console)", page.read_text("utf-8"), re.M)
     ],
 )
 def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    outputs, everything = pages.run(page)
+    # optax raises floats to integer powers, which the tests' strict setting forbids.
+    with jax.numpy_dtype_promotion("standard" if "optax" in page.read_text("utf-8") else "strict"):
+        outputs, everything = pages.run(page)
     assert outputs
     for block, printed in outputs:
         assert pages.says_the_same(block[3], printed), f"see tests/pages.py; it printed\n{printed}"
