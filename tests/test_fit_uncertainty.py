@@ -27,6 +27,7 @@ def colonies(p_z=lambda z: 0.3 + 0.7 * z, r_z=lambda z: 1 + 0.4 * z, **changes):
     return Colonies(z=Z, **(columns | changes))
 
 
+@pytest.mark.slow
 def test_twenty_queens_sons_of_twenty_do_not_prove_fixation():
     """The chance of that is (1 − (1 − p_0)(1 − z))²⁰, and the band ends where it is 5%."""
     model = WORKER.replace({"r_z.end": 1.2})
@@ -117,6 +118,7 @@ def test_a_short_series_gets_students_interval():
     )
 
 
+@pytest.mark.slow
 def test_no_share_is_printed_as_certain_and_few_replicates_decide_nothing():
     fitted = qc.fit(WORKER, FREE, colonies(r_z=lambda z: 1 + 2 * z))
     assert "FIXATION over 99.5%" in repr(fitted.bootstrap(200))

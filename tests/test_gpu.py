@@ -48,7 +48,7 @@ def gradient(model, times, start):
 @pytest.mark.parametrize(
     ("function", "mates", "options", "error"),
     [
-        (qc.simulate, 2, RUN, 1e-8),
+        pytest.param(qc.simulate, 2, RUN, 1e-8, marks=pytest.mark.slow),
         (qc.threshold, 2, {"criterion": "invasion", "parameter": "r_z.start"}, 1e-13),
         pytest.param(qc.evolve, 2, {}, 1e-13, marks=pytest.mark.slow),
         pytest.param(qc.simulate, 4, RUN, 1e-8, marks=pytest.mark.slow),
