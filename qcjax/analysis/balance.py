@@ -86,11 +86,11 @@ class Balance(NamedTuple):
         margin, slope = jax.jvp(self.selection, (log_odds,), (jnp.ones_like(log_odds),))
         return margin, slope.value
 
-    def is_stable(self, log_odds: Number) -> jax.Array:
+    def is_stable(self, log_odds: Number, falls: Number) -> jax.Array:
         """Whether an equilibrium is stable in the full system, by the Routh–Hurwitz criterion.
 
-        All but three eigenvalues are −1. The determinant of the rest has the sign of selection's
-        slope, which stays accurate next to a pure state where the determinant itself does not.
+        All but three eigenvalues are −1. The determinant of the rest is positive if selection
+        `falls` through 0, which can be told next to a pure state where the determinant cannot.
         """
         rest = self._rest(log_odds)
         table = jnp.where(log_odds > 0, *self.tables[::-1])
@@ -105,8 +105,7 @@ class Balance(NamedTuple):
         trace = jnp.trace(decay)
         minors = (trace**2 - jnp.sum(decay * decay.T)) / 2
         determinant = decay[0] @ jnp.cross(decay[1], decay[2])
-        _, slope = self.selection_and_slope(log_odds)
-        return (slope < 0) & (trace > 0) & (trace * minors > determinant)
+        return falls & (trace > 0) & (trace * minors > determinant)
 
     @jax.jit  # Traced once, and not at each of its many uses.
     def _rest(self, log_odds: Number) -> "_Rest":

@@ -145,7 +145,8 @@ def branches(model: Model, parameter: str, bracket: Any, resolution: int = 64) -
     @jax.jit
     def describe(point: jax.Array) -> tuple[Number, Number]:
         balance, log_odds = balance_of(line.model_at(point)), _log_odds(point[-1])
-        return balance.state(log_odds).allele_frequency, balance.is_stable(log_odds)
+        _, slope = balance.selection_and_slope(log_odds)
+        return balance.state(log_odds).allele_frequency, balance.is_stable(log_odds, slope < 0)
 
     found = []
     for path in trace_all(Equations(equation, 2), resolution):

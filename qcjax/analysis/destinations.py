@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from qcjax.analysis.balance import Balance
@@ -27,7 +26,7 @@ def destination(balance: Balance, roots: Roots, position: Number) -> Destination
     lost = (position == -jnp.inf) | ((target < 0) & (position < jnp.inf))
     fixed = ~lost & ((position == jnp.inf) | (target >= jnp.sum(roots.found)))
 
-    stable = jax.vmap(jax.lax.stop_gradient(balance).is_stable)(roots.log_odds)
+    stable = roots.are_stable(balance)
     near = abs(roots.log_odds - position) < max(1e-8, 1e3 * rounding_unit())
     target = jnp.clip(target, 0, ROOM - 1)
     undecided = jnp.any(roots.found & ~stable & near) | (~lost & ~fixed & ~stable[target])

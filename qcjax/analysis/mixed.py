@@ -52,6 +52,11 @@ class Roots(NamedTuple):
     first_sign: jax.Array
     status: jax.Array
 
+    def are_stable(self, balance: Balance) -> Bool[Array, " equilibrium"]:
+        falls = (self.first_sign > 0) == (np.arange(ROOM) % 2 == 0)
+        fixed, log_odds = jax.lax.stop_gradient((balance, self.log_odds))
+        return self.found & jax.vmap(fixed.is_stable)(log_odds, falls)
+
 
 def equilibria(model: Model) -> Equilibria:
     """Find every equilibrium at which both alleles are present, and whether it is stable.
@@ -71,10 +76,9 @@ def equilibria(model: Model) -> Equilibria:
 def _equilibria(balance: Balance) -> Equilibria:
     roots = find_roots(balance)
     states = jax.vmap(balance.state)(roots.log_odds)
-    stable = jax.vmap(jax.lax.stop_gradient(balance).is_stable)(roots.log_odds)
     return Equilibria(
         **{name: jnp.where(roots.found, v, jnp.nan) for name, v in states._asdict().items()},
-        stable=stable & roots.found,
+        stable=roots.are_stable(balance),
         count=jnp.sum(roots.found, dtype=jnp.int8),
         status=roots.status,
     )

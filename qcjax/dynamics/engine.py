@@ -16,10 +16,10 @@ from qcjax.core.compiling import as_one_function, one_by_one
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
 from qcjax.dynamics.explicit import LONGEST_STABLE_STEP, LeanTsit5
-from qcjax.dynamics.life_cycle import LifeCycle, State, colony_means
+from qcjax.dynamics.life_cycle import LifeCycle, State
 from qcjax.dynamics.methods import Method
 from qcjax.dynamics.rosenbrock import at_least_zero
-from qcjax.dynamics.start import Start, listed_colonies
+from qcjax.dynamics.start import Start, listed_means
 from qcjax.dynamics.step_size import FIRST_STEP, ByAllele
 from qcjax.dynamics.two_loci import TwoLocusCycle
 from qcjax.models.base import Model
@@ -70,17 +70,11 @@ class Engine(NamedTuple):
 
 def begin(model: Model, start: Start, clock: str, colonies: bool) -> tuple[LifeCycle, State]:
     cycle = (LifeCycle if model._genetics.loci == 1 else TwoLocusCycle).of(model, clock, colonies)
-    if not isinstance(start, dict):
-        gametes = model._genetics.unlinked(start if isinstance(start, tuple) else [start])
-        return cycle, cycle.births(
-            jnp.array(model._genetics.daughters(gametes, gametes)), jnp.array(gametes)
-        )
-    state: Any = 0.0
-    for weight, queen, carriers, mates, share in listed_colonies(model, start):
-        types = np.array([[queen] * 2, [0, 1], [carriers] * 2])
-        by_father = colony_means(model, *types, mates, colonies)  # type: ignore[call-arg]
-        state += weight * by_father @ jnp.array([1 - share, share])
-    return cycle, state
+    if isinstance(start, dict):
+        return cycle, listed_means(model, start, colonies)
+    gametes = model._genetics.unlinked(start if isinstance(start, tuple) else [start])
+    gynes = model._genetics.daughters(gametes, gametes)
+    return cycle, cycle.births(jnp.array(gynes), jnp.array(gametes))
 
 
 def advance(begun: tuple[LifeCycle, State], run: Run) -> tuple[Means, Int8[Array, ""]]:

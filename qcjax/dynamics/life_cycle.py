@@ -124,7 +124,7 @@ def colony_means(
             for size, _ in mating_groups(model.n)
             for g, m, fathers in colony_kinds(genetics, int(size))
         ]
-        means = jnp.concatenate([means, np.array(types, float)])
+        means = jnp.concatenate([means, jnp.array(types, float)])
     return jnp.where(is_possible(phenotype), means, jnp.nan)
 
 

@@ -4,10 +4,14 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
+import jax.numpy as jnp
+import numpy as np
+
 from qcjax.core import checks
 from qcjax.core.algebra import total
 from qcjax.core.checks import Number, Rule
 from qcjax.core.errors import InputError
+from qcjax.dynamics.life_cycle import State, colony_means
 from qcjax.models.base import Model
 from qcjax.models.genetics import LOCI
 from qcjax.models.mating import mating_groups, share_of
@@ -52,14 +56,16 @@ def start_rules(model: Model, start: Start) -> Iterator[Rule]:
     yield Rule("the sum of the frequencies in start", whole, abs(whole - 1) <= slack, "1")
 
 
-def listed_colonies(
-    model: Model, start: dict[tuple[int, int], Number]
-) -> Iterator[tuple[Number, int, int, Number, Number]]:
-    """(frequency, queen's mutant copies, mutant mates, all mates, their ratio) of each colony."""
-    per_colony = 1 / total(start.values())
-    for (g, m), frequency in start.items():
-        for mates, share in mating_groups(model.n):
-            yield frequency * per_colony * share, g, m, mates, share_of(m, mates)
+def listed_means(model: Model, start: dict[tuple[int, int], Number], colonies: bool) -> State:
+    """The means over the types of colony that a start lists."""
+    terms = []
+    for (queen, carriers), frequency in start.items():
+        types = np.array([[queen] * 2, [0, 1], [carriers] * 2])
+        for mates, queens in mating_groups(model.n):
+            by_father = colony_means(model, *types, mates, colonies)  # type: ignore[call-arg]
+            share = share_of(carriers, mates)
+            terms.append(frequency * queens * by_father @ jnp.array([1 - share, share]))
+    return total(terms) / total(start.values())
 
 
 def _by_locus(start: Any) -> tuple[Number, ...]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog, nnls
+import scipy  # It loads scipy.optimize, which is slow, on first use.
 
 SLACK = 1e-12
 
@@ -43,7 +43,8 @@ class Polytope(NamedTuple):
             if excess.max(initial=0.0) <= 0:
                 continue
             system = np.vstack([-normals.T, excess / excess.max()])
-            weights, _ = nnls(system, np.eye(len(system))[-1], maxiter=100 * len(excess))
+            goal = np.eye(len(system))[-1]
+            weights, _ = scipy.optimize.nnls(system, goal, maxiter=100 * len(excess))
             # Solving again on the constraints that bind puts the point on them to rounding.
             points[i] += moves @ np.linalg.lstsq(normals[weights > 0], -excess[weights > 0])[0]
         return self._snapped(points)
@@ -60,7 +61,7 @@ class Polytope(NamedTuple):
         for i in np.flatnonzero(self.rows.any(axis=0)):
             for side, sign in enumerate((1, -1)):
                 goal = sign * np.eye(len(self.low))[i]
-                best = linprog(
+                best = scipy.optimize.linprog(
                     goal, self.rows, self.limits, bounds=np.array([self.low, self.high]).T
                 )
                 if not best.success:

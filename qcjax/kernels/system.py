@@ -12,14 +12,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from qcjax.core.algebra import choose, total
 from qcjax.core.checks import Number
-from qcjax.dynamics.start import Start, listed_colonies
+from qcjax.dynamics.start import Start, listed_means
 from qcjax.kernels.algebra import combination, inverse
 from qcjax.kernels.polynomials import Dense, Local, Unrolled
 from qcjax.models.base import Model
-from qcjax.models.brood import Brood, colony
+from qcjax.models.brood import Brood
 from qcjax.models.genetics import ONE_LOCUS
 from qcjax.models.mating import binomial, mating_groups
 
@@ -196,8 +197,9 @@ def begin(model: Model, start: Start, clock: str, colonies: bool) -> tuple[Brood
         group_shares=tuple(jnp.asarray(share) for _, share in groups),
         group_mates=tuple(int(mates) for mates, _ in groups),
     )
-    state = _listed(model, system, start) if isinstance(start, dict) else _mated(system, start)
-    return system, jax.tree.map(lambda value: jnp.asarray(value, float), state)
+    if isinstance(start, dict):
+        return system, _listed(system, listed_means(model, start, colonies))
+    return system, jax.tree.map(lambda value: jnp.asarray(value, float), _mated(system, start))
 
 
 def _mated(system: BroodSystem, frequency: Number) -> State:
@@ -211,13 +213,9 @@ def _mated(system: BroodSystem, frequency: Number) -> State:
     return system.widened(combination([share * weight for share in gynes], by_queen))
 
 
-def _listed(model: Model, system: BroodSystem, start: dict[tuple[int, int], Number]) -> State:
-    weights: list[Number] = []
-    states: list[State] = []
-    for weight, g, m, mates, share in listed_colonies(model, start):
-        row = colony(model, g / 2, share)
-        X = [jnp.zeros((3, k + 1)).at[g, m].set(float(k == mates)) for k in system.group_mates]
-        followers = {"frequency": (g + share) / 3, "p": row.p} | ({"colonies": X} if X else {})
-        weights.append(weight)
-        states.append(State(tuple(row.brood), followers))
-    return combination(weights, states)
+def _listed(system: BroodSystem, means: Float[Array, " mean"]) -> State:
+    """From the plain engine's state."""
+    *brood, _, frequency, p = means[:8]
+    ends = np.cumsum([3 * (mates + 1) for mates in system.group_mates], dtype=int)
+    X = [group.reshape(3, -1) for group in jnp.split(means[8:], ends)[:-1]]
+    return State(tuple(brood), {"frequency": frequency, "p": p} | ({"colonies": X} if X else {}))

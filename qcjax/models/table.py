@@ -63,11 +63,12 @@ def over_mates(
     elif not is_traced(n) and not model._is_padded:
         room = int(np.ceil(n))
     (mates, share), *more = mating_groups(n)
-    table = table_for(mates, room - known)
     if more and room > 1:
-        mixed = share * with_idle_mate(table, mates - known)
-        mixed += more[0][1] * table_for(mates + 1, room - known)
+        table, with_more = jax.vmap(table_for, (0, None))(mates + np.arange(2.0), room - known)
+        mixed = share * with_idle_mate(table, mates - known) + more[0][1] * with_more
         table, mates = jnp.where(mates < room, mixed, table), mates + 1
+    else:
+        table = table_for(mates, room - known)
     if not is_traced(mates) and mates >= room:
         return table
 
