@@ -9,7 +9,7 @@ import pytest
 import results
 import xarray as xr
 from results import DAMAGE, written
-from stores.released import HERE, SWEEPS, sweep
+from stores.released import HERE, SWEEPS, sweep, sweep_of_trajectories
 
 import qcjax as qc
 from qcjax.sweeps.reading import open_store
@@ -70,3 +70,10 @@ def test_a_logarithmic_axis_from_another_processor_resumes(released):
     axis = open_store(store).p.values
     resumed = sweep("grid", store, design={"p": np.nextafter(axis, 0)})
     assert resumed.twice.values.tolist() == (2 * axis).tolist()
+
+
+def test_trajectories_resume_with_the_steps_that_they_were_begun_with(released):
+    """Today's steps are longer, which the store's probe would take for another function."""
+    resumed = sweep_of_trajectories(released("trajectories_unfinished")).value.values
+    by_the_release = [-12.813717349492176, -9.380918139023722, -6.018128870909631]
+    assert resumed == pytest.approx(by_the_release, abs=1e-10)

@@ -29,6 +29,10 @@ CPU_ENGINE, GPU_ENGINE = "qcjax.kernels.engines:CPU", "qcjax.kernels.engines:GPU
 BIG_BATCH = 256
 # The steps of a loop that a GPU takes between two waits for its host.
 GPU_BURST = 8
+# How much the steps ease for an allele that is dying out: see `step_size.amount_for_errors`. Beyond
+# about 20 they would hardly get fewer. A resumed sweep sets the value that it was begun with.
+SLACK = 20
+step_slack = jax.make_user_context(default_value=SLACK)
 
 _declared: contextvars.ContextVar[set[Effort]] = contextvars.ContextVar("declared")
 

@@ -12,6 +12,7 @@ import optimistix
 from jaxtyping import Array, Float
 
 from qcjax.core.checks import Number, rounding_unit
+from qcjax.core.effort import step_slack
 from qcjax.dynamics.life_cycle import LifeCycle, State
 
 # The usual limits on the change from one step to the next (Hairer & Wanner, Solving Ordinary
@@ -51,12 +52,18 @@ def judge(
     )
 
 
-def least_shares(counts: Number, all_copies: Number) -> Number:
-    """An allele's starting share. Below it, errors count as absolute.
-
-    So a rare invader is followed in full, but no effort goes into an allele that is dying out.
-    """
+def starting_shares(counts: Number, all_copies: Number) -> Number:
     return jnp.maximum(counts / all_copies, rarest_followed())
+
+
+def amount_for_errors(count: Number, at_start: Number, all_copies: Number) -> Number:
+    """What an error in an allele is measured against, for one locus.
+
+    While the allele is above its starting level that is its own count, so a rare invader is
+    followed in full. As it falls below, its errors shrink with it, and ever larger ones will do.
+    """
+    eased = at_start + step_slack.value * (at_start - count)
+    return jnp.maximum(count, jnp.minimum(eased, all_copies))
 
 
 def rarest_followed() -> float:
@@ -69,14 +76,14 @@ class ByAllele(diffrax.AbstractAdaptiveStepSizeController):
 
     Attributes:
         rtol: What one step may be wrong by, relative to the amount of each haplotype.
-        least: The `least_shares` of the haplotypes.
+        at_start: The `starting_shares` of the haplotypes.
         longest: A limit on a step, in generations.
         first_step: The state to begin with.
         atol: Read only by an implicit solver, for its own iterations, as is `norm`.
     """
 
     rtol: Number = eqx.field(kw_only=True)
-    least: Float[Array, " haplotype"] = eqx.field(kw_only=True)
+    at_start: Float[Array, " haplotype"] = eqx.field(kw_only=True)
     longest: float = eqx.field(kw_only=True, static=True)
     first_step: Number = eqx.field(kw_only=True)
     atol: Number = eqx.field(kw_only=True)
@@ -86,18 +93,20 @@ class ByAllele(diffrax.AbstractAdaptiveStepSizeController):
     def starting_from(
         cls, counts: Float[Array, " haplotype"], rtol: Number, longest: float = math.inf
     ) -> Self:
-        least = least_shares(counts, counts.sum())
+        shares = starting_shares(counts, counts.sum())
         atol = rtol * jnp.where(counts > 0, counts, jnp.inf).min()
-        return cls(rtol=rtol, least=least, longest=longest, first_step=FIRST_STEP, atol=atol)
+        return cls(rtol=rtol, at_start=shares, longest=longest, first_step=FIRST_STEP, atol=atol)
 
     def judge(self, cycle: LifeCycle, y0: State, y1: State, error: State, h: Number) -> Judgement:
         """A step of the length h, in the clock's time."""
         copies, counts = cycle.copies, cycle.haplotype_counts(y0)
-        least = counts.sum() * self.least
-        if cycle.loci > 1:
-            deep = jnp.minimum(least * DEEP, counts * (DEEP_ERROR / self.rtol))
-            least = jnp.maximum(deep, counts.sum() * rarest_followed())
-        weights = jnp.where(copies > 0, (3 / jnp.maximum(counts, least))[None], 0.0).max(axis=1)
+        at_start = counts.sum() * self.at_start
+        if cycle.loci == 1:
+            amounts = amount_for_errors(counts, at_start, counts.sum())
+        else:
+            deep = jnp.minimum(at_start * DEEP, counts * (DEEP_ERROR / self.rtol))
+            amounts = jnp.maximum(counts, jnp.maximum(deep, counts.sum() * rarest_followed()))
+        weights = jnp.where(copies > 0, (3 / amounts)[None], 0.0).max(axis=1)
         size, change = (
             jnp.sum((values[: len(copies)] * weights) ** 2) for values in (error, y1 - y0)
         )

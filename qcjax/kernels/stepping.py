@@ -9,7 +9,13 @@ from qcjax.core.algebra import total
 from qcjax.core.checks import Number
 from qcjax.dynamics.engine import Run
 from qcjax.dynamics.rosenbrock import COUPLINGS, GAMMA, POSITIONS, at_least_zero
-from qcjax.dynamics.step_size import FIRST_STEP, judge, least_shares, longest_step
+from qcjax.dynamics.step_size import (
+    FIRST_STEP,
+    amount_for_errors,
+    judge,
+    longest_step,
+    starting_shares,
+)
 from qcjax.kernels.algebra import combination
 from qcjax.kernels.system import BroodSystem, State
 from qcjax.models.brood import Brood
@@ -22,7 +28,7 @@ class Control(NamedTuple):
 
     system: BroodSystem
     relative_error: Number
-    least_shares: list[Number]
+    starting_shares: list[Number]
 
 
 class Progress(NamedTuple):
@@ -44,10 +50,10 @@ class Step(NamedTuple):
 def starting_point(system: BroodSystem, state: State, run: Run) -> tuple[Control, Progress]:
     """A run that is invalid has no steps, and can never set off."""
     counts = _allele_counts(Brood(*state.brood))
-    least = [least_shares(count, total(counts)) for count in counts]
-    can_start = run.valid & jnp.isfinite(total(least))
+    shares = [starting_shares(count, total(counts)) for count in counts]
+    can_start = run.valid & jnp.isfinite(total(shares))
     # This gives each point its own copy of the error, which XLA would else make at every step.
-    control = Control(system, jnp.where(can_start, run.relative_error, 0.0), least)
+    control = Control(system, jnp.where(can_start, run.relative_error, 0.0), shares)
     first_step = jnp.asarray(FIRST_STEP / system.speed(state), float)
     return control, Progress(jnp.where(can_start, 0.0, jnp.inf), jnp.zeros(()), first_step, state)
 
@@ -135,8 +141,8 @@ def _weights(control: Control, brood: Brood) -> list[Number]:
     """What an error in each of the four numbers counts for."""
     copies = 3 * (brood.A + brood.a)
     resident, mutant = (
-        3 / jnp.maximum(count, copies * least)
-        for count, least in zip(_allele_counts(brood), control.least_shares, strict=True)
+        3 / amount_for_errors(count, copies * share, copies)
+        for count, share in zip(_allele_counts(brood), control.starting_shares, strict=True)
     )
     either = jnp.maximum(resident, mutant)
     common, rare = control.system.either((resident, mutant), (mutant, resident))

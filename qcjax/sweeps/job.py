@@ -16,10 +16,12 @@ from qcjax.core.checks import enforce, tracing_users_code
 from qcjax.core.effort import (
     BIG_BATCH,
     PLAIN_ENGINE,
+    SLACK,
     Effort,
     batch_engine,
     declared_work,
     fast_engine,
+    step_slack,
 )
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.fingerprint import holds_users_code
@@ -47,6 +49,7 @@ class Structure:
     fast_kernels: bool
     keep: tuple[str, ...] | None = None
     platform: str = "cpu"
+    slack: int = SLACK
 
     def __getstate__(self) -> dict[str, Any]:
         # Equinox's tree definitions do not survive pickling, so an example of the tree travels.
@@ -70,7 +73,8 @@ class Structure:
         model = model.replace(parameters)
         if self.mates is not None:
             model = with_max_n(model, self.mates.most)
-        with batch_engine(fast_engine(self.platform) if self.fast_kernels else PLAIN_ENGINE):
+        engine = fast_engine(self.platform) if self.fast_kernels else PLAIN_ENGINE
+        with batch_engine(engine), step_slack(self.slack):
             returned = self.function(model, **(options or fixed_options) | swept_options)
         return model, list(outputs(returned))
 

@@ -103,6 +103,8 @@ def sweep(
     devices = find_devices(device) if client is None else []
     where = describe_devices(devices) if client is None else describe_cluster(client, device)
     job = prepare(function, model, factors, options, keep, precision == "float32", fast_kernels)
+    if folder is not None and resuming:
+        job = job.with_structure(slack=int(folder.attributes.get("step_slack", 0)))
     in_memory = "integration" if Effort.TIME_STEPS in job.work else "memory"
     on_cpu = in_memory if store is None and client is None else "store"
     layout = Layout.of(job, factors, keep, chunk_size, on_cpu if where.startswith("cpu") else "gpu")
@@ -180,6 +182,7 @@ def _skeleton(job: Job, factors: list[Factor], config: dict[str, Any]) -> xr.Dat
         "jax_version": jax.__version__,
         "config": json.dumps(config),
         "fast_kernels": int(job.structure.fast_kernels),
+        "step_slack": job.structure.slack,
         "complete": 0,
     }
     return xr.Dataset(coords=axes | job.coordinates, attrs=attributes)

@@ -48,6 +48,14 @@ SWEEPS = {
 }
 
 
+def dying_allele(model):
+    return jnp.log(qc.simulate(model, [100], 0.1).allele_frequency[0])
+
+
+def sweep_of_trajectories(store=None):
+    return qc.sweep(dying_allele, MODEL, {"r_mut": [0.7, 0.75, 0.8]}, store=store, chunk_size=1)
+
+
 def sweep(kind, store=None, **changes):
     return qc.sweep(model=MODEL, store=store, **SWEEPS[kind] | changes)
 
@@ -73,3 +81,6 @@ if __name__ == "__main__":
         if not (store := HERE / f"{kind}_unfinished.zarr").exists():
             with interrupted():
                 sweep(kind, store)
+    if not (store := HERE / "trajectories_unfinished.zarr").exists():
+        with interrupted():
+            sweep_of_trajectories(store)
