@@ -1,5 +1,6 @@
 """The plain engine against NumPy and under each diffrax method; the fast kernels against it."""
 
+import functools
 import json
 import re
 
@@ -181,6 +182,19 @@ WORKERS = {"p_z.start": (0, 0.9), "r_z.end": (0.8, 1.8)}
 def test_the_fast_kernels_give_what_the_plain_engine_gives(model, ranges, options):
     design, times = random_design(0, ranges), [0, 3, 200, 1e5]
     assert_engines_agree(qc.simulate, model, design, 2e-9, times=times, tolerance=1e-9, **options)
+
+
+@pytest.mark.slow
+def test_they_skip_mean_p_only_if_nothing_that_is_kept_needs_it():
+    @functools.wraps(qc.simulate)
+    def disguised(model, times, start):
+        return {"allele_frequency": qc.simulate(model, times, start).mean_p}
+
+    sweep = functools.partial(qc.sweep, model=WORKER, design={"start": [0.3]}, fast_kernels=True)
+    expected = qc.simulate(WORKER, [20], 0.3)
+    for function, name in [(qc.simulate, "allele_frequency"), (disguised, "mean_p")]:
+        swept = sweep(function, times=[20], keep="allele_frequency")
+        close(swept.allele_frequency[0], getattr(expected, name), 1e-9)
 
 
 @pytest.mark.slow

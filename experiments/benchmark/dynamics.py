@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import peers
 from matplotlib.figure import Figure
-from timing import Timing, timed, verdict
+from timing import Timing, timed, timed_in_turn, verdict
 from workloads import CURVED, LONG, P0, R1, SHORT, TEN_MATES, TWENTY_MATES, Problem, trajectories
 
 from qcjax.sweeps.kernel import compile_kernel
@@ -84,15 +84,15 @@ class _Race:
     """qcjax at each of some tolerances, and then the peers that are entered."""
 
     def __init__(self, problem: Problem, tolerances: Sequence[float]) -> None:
-        self.problem, self.rows = problem, []
+        self.problem, self.rows, self.runs = problem, [], []
         # So that the first row pays for compiling, as a user's first sweep does.
         compile_kernel.cache_clear()
         jax.clear_caches()
         runs = [functools.partial(trajectories, problem._replace(tolerance=t)) for t in tolerances]
         timings = [timed(run) for run in runs]
         self.reference = self._checked_reference()
-        for tolerance, timing in zip(tolerances, timings, strict=True):
-            self._record("qcjax", timing, self.reference, tolerance=tolerance, ladder=True)
+        for tolerance, run, timing in zip(tolerances, runs, timings, strict=True):
+            self._record("qcjax", run, timing, self.reference, tolerance=tolerance, ladder=True)
 
     def enter(
         self,
@@ -107,8 +107,8 @@ class _Race:
 
         def measure(tolerance: float, batch: int, ladder: bool) -> Row:
             run = functools.partial(make(self.problem, tolerance, batch), P0[sample], R1[sample])
-            settings = {"tolerance": tolerance, "batch": batch, "points": points, "ladder": ladder}
-            return self._record(name, timed(run), self.reference[sample], **settings)
+            settings = {"tolerance": tolerance, "batch": batch, "ladder": ladder}
+            return self._record(name, run, timed(run), self.reference[sample], **settings)
 
         usual = batches[(len(batches) - 1) // 2]
         rows = [measure(tolerance, usual, ladder=True) for tolerance in tolerances]
@@ -122,12 +122,23 @@ class _Race:
             self.enter("heyoka", peers.with_heyoka, HEYOKA_TOLERANCES, [8, 16, 32], len(P0))
 
     def result(self, targets: dict[str, float]) -> Row:
-        """Each solver's best rate within the error. A less accurate peer has its tightest."""
-        best, limit = {}, self.problem.allowed_error
+        """Each solver's rate at its best settings within the error, timed again beside the others.
+
+        A less accurate peer has its tightest.
+        """
+        finalists, limit = {}, self.problem.allowed_error
         for solver in dict.fromkeys(row["solver"] for row in self.rows):
-            own = [row for row in self.rows if row["solver"] == solver]
-            allowed = limit if solver == "qcjax" else max(limit, min(row["error"] for row in own))
-            best[solver] = max((row["rate"] for row in own if row["error"] <= allowed), default=0.0)
+            own = [x for x in zip(self.rows, self.runs, strict=True) if x[0]["solver"] == solver]
+            allowed = limit if solver == "qcjax" else max(limit, min(r["error"] for r, _ in own))
+            own = sorted((x for x in own if x[0]["error"] <= allowed), key=lambda x: -x[0]["rate"])
+            # Noise may have put the truly fastest settings second or third.
+            finalists[solver] = own[: 3 if solver in ("qcjax", "heyoka") else 1]
+        row = max((row for row, _ in finalists["qcjax"]), key=lambda row: row["tolerance"])
+        alone = self.problem._replace(tolerance=row["tolerance"], keep="allele_frequency")
+        finalists["qcjax, frequency alone"] = [(row, functools.partial(trajectories, alone))]
+        seconds = iter(timed_in_turn([run for own in finalists.values() for _, run in own]))
+        best = {k: max(r["points"] / next(seconds) for r, _ in own) for k, own in finalists.items()}
+        print("  " + "; ".join(f"{solver} {rate:,.0f} /s" for solver, rate in best.items()))
         verdicts = [
             verdict(f"qcjax / {peer}", best["qcjax"] / best[peer], target)
             for peer, target in targets.items()
@@ -152,14 +163,23 @@ class _Race:
             )
         return reference
 
-    def _record(self, solver: str, timing: Timing, exact: np.ndarray, **settings: Any) -> Row:
+    def _record(
+        self,
+        solver: str,
+        run: Callable[[], Any],
+        timing: Timing,
+        exact: np.ndarray,
+        **settings: Any,
+    ) -> Row:
         seconds, compiling, values = timing
         error, rate = float(np.abs(values - exact).max()), len(exact) / seconds
         shown = ", ".join(f"{k} {v:g}" for k, v in settings.items() if k != "ladder")
         measured = f"{rate:>10,.0f} /s  error {error:.1e}  compile {compiling:4.1f} s"
         print(f"  {solver:<17}{measured}  {shown}", flush=True)
         row = {"solver": solver, "rate": rate, "error": error, "compile": compiling} | settings
+        row["points"] = len(exact)
         self.rows.append(row)
+        self.runs.append(run)
         return row
 
 

@@ -1,7 +1,9 @@
 """How everything here is timed."""
 
+import statistics
 import time
-from collections.abc import Callable
+import timeit
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -30,6 +32,14 @@ def timed(function: Callable[[], Any], repeats: int = 20, budget: float = 2.0) -
         result = function()
         times.append(time.perf_counter() - began)
     return Timing(min(times[1:]), max(times[0] - min(times[1:]), 0.0), result)
+
+
+def timed_in_turn(functions: Sequence[Callable[[], Any]], budget: float = 15.0) -> list[float]:
+    """The median seconds of each. They alternate, so that all meet the same noise."""
+    rounds: list[list[float]] = []
+    while len(rounds) < 5 or sum(map(sum, rounds)) < budget:
+        rounds.append([timeit.timeit(function, "gc.enable()", number=1) for function in functions])
+    return [statistics.median(seconds) for seconds in zip(*rounds, strict=True)]
 
 
 def on_all_cores(function: Callable[[Any], Any], pieces: Any) -> list[Any]:

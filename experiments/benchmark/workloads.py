@@ -26,6 +26,7 @@ class Problem(NamedTuple):
     tolerance: float
     mates: int = 2
     exponent: float = 1
+    keep: str | None = None
 
     @property
     def model(self) -> qc.Model:
@@ -46,7 +47,7 @@ sweep = functools.partial(qc.sweep, progress=False)
 
 
 def trajectories(problem: Problem) -> np.ndarray:
-    result = sweep(qc.simulate, problem.model, GRID, **problem.options)
+    result = sweep(qc.simulate, problem.model, GRID, keep=problem.keep, **problem.options)
     return result.allele_frequency.values.ravel()
 
 

@@ -33,6 +33,8 @@ GPU_BURST = 8
 # about 20 they would hardly get fewer. A resumed sweep sets the value that it was begun with.
 SLACK = 20
 step_slack = jax.make_user_context(default_value=SLACK)
+# Whether a sweep of one of our own verbs keeps mean p, which is up to a quarter of a step's work.
+keeps_mean_p = jax.make_user_context(default_value=True)
 
 _declared: contextvars.ContextVar[set[Effort]] = contextvars.ContextVar("declared")
 

@@ -69,7 +69,7 @@ def _solve(
         r=total(states.brood[:3]),
         drones=jnp.stack(states.brood[3:], axis=1),
         haplotypes=jnp.stack([1 - frequency, frequency], axis=1),
-        p=states.followers["p"],
+        p=states.followers.get("p", jnp.full(count, jnp.nan)),
         colonies=jnp.hstack([jnp.empty((count, 0)), *groups]),
     )
     return means, first_status(

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from qcjax.core.algebra import choose, total
 from qcjax.core.checks import Number
+from qcjax.core.effort import keeps_mean_p
 from qcjax.dynamics.start import Start, listed_means
 from qcjax.kernels.algebra import combination, inverse
 from qcjax.kernels.polynomials import Dense, Local, Unrolled
@@ -190,16 +191,21 @@ class BroodSystem(eqx.Module):
 
 
 def begin(model: Model, start: Start, clock: str, colonies: bool) -> tuple[BroodSystem, State]:
-    groups = mating_groups(model.n) if colonies else []
+    table, groups = Dense.of(model), mating_groups(model.n) if colonies else []
     system = BroodSystem(
-        Dense.of(model),
+        table,
         clock_exponent=jnp.asarray(model.n + 1) if clock == "paper" else None,
         group_shares=tuple(jnp.asarray(share) for _, share in groups),
         group_mates=tuple(int(mates) for mates, _ in groups),
     )
     if isinstance(start, dict):
-        return system, _listed(system, listed_means(model, start, colonies))
-    return system, jax.tree.map(lambda value: jnp.asarray(value, float), _mated(system, start))
+        state = _listed(system, listed_means(model, start, colonies))
+    else:
+        state = _mated(system, start)
+    if not keeps_mean_p.value:
+        del state.followers["p"]
+        system = dataclasses.replace(system, table=table.without_p())
+    return system, jax.tree.map(lambda value: jnp.asarray(value, float), state)
 
 
 def _mated(system: BroodSystem, frequency: Number) -> State:

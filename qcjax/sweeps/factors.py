@@ -10,6 +10,7 @@ import numpy as np
 from qcjax.core import checks
 from qcjax.core.describe import describe
 from qcjax.core.errors import InputError
+from qcjax.core.parameters import with_fields
 from qcjax.core.roles import dominance_number, is_dominance
 
 
@@ -70,7 +71,7 @@ class Table(Factor):
         return list(self.columns)
 
     def part(self, where: slice) -> "Table":
-        return Table({name: values[where] for name, values in self.columns.items()}, self.dim)
+        return with_fields(self, columns={k: values[where] for k, values in self.columns.items()})
 
     def values(self) -> dict[str, np.ndarray]:
         return self.columns

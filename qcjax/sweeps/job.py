@@ -21,6 +21,7 @@ from qcjax.core.effort import (
     batch_engine,
     declared_work,
     fast_engine,
+    keeps_mean_p,
     step_slack,
 )
 from qcjax.core.errors import InputError, unknown_name
@@ -74,7 +75,9 @@ class Structure:
         if self.mates is not None:
             model = with_max_n(model, self.mates.most)
         engine = fast_engine(self.platform) if self.fast_kernels else PLAIN_ENGINE
-        with batch_engine(engine), step_slack(self.slack):
+        is_ours = not holds_users_code(self.function) and not hasattr(self.function, "__wrapped__")
+        needs_p = self.keep is None or "mean_p" in self.keep or not is_ours
+        with batch_engine(engine), step_slack(self.slack), keeps_mean_p(needs_p):
             returned = self.function(model, **(options or fixed_options) | swept_options)
         return model, list(outputs(returned))
 
