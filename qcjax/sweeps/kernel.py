@@ -109,7 +109,7 @@ class Launcher:
     def __init__(self, job: Job, code: str | None, device: Any, chunk_size: int, x64: bool) -> None:
         self._job, self._code, self._device, self._x64 = job, code, device, x64
         self.launch = _choose_launch(job, chunk_size)
-        self._rows = FIRST_ROWS if job.work else self.launch.rows
+        self._rows = FIRST_ROWS if job.work - {Effort.ROOT_SEARCH} else self.launch.rows
         self._numbers: list[Any] | None = None
         self._kernels: dict[Launch, Any] = {}
 

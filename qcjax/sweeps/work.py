@@ -72,6 +72,8 @@ def _in_tiles(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def count_statuses(status: np.ndarray) -> collections.Counter[int]:
+    if not status.any():
+        return collections.Counter({0: status.size})
     codes, counts = np.unique(status[status != 0], return_counts=True)
     failures = dict(zip(codes.tolist(), counts.tolist(), strict=True))
     return collections.Counter({0: status.size - sum(failures.values())} | failures)
