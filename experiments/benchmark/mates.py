@@ -26,7 +26,7 @@ def cost_by_mates() -> dict[str, Any]:
                 "times": STOPS,
                 "start": 0.1,
                 "max_steps": 1,
-                "keep": ["status"],
+                "keep": ["mean_p"],
             }
             design = {axis: np.linspace(0, 1, 16_384)}
             timing = timed(
