@@ -22,6 +22,7 @@ from qcjax.core.parameters import (
     parameter,
     parameter_fields,
 )
+from qcjax.core.rules import knot_rules
 
 __all__ = ["Bernstein", "Competition", "Curve", "Linear", "Points", "Power"]
 
@@ -165,15 +166,7 @@ class Points(_FromLists):
         return self.z[1:-1]
 
     def _rules(self, prefix: str) -> Iterator[Rule]:
-        if len(self.z) != len(self.values):
-            raise InputError(
-                f"Points has {len(self.z)} entries in z, but {len(self.values)} in values"
-            )
-        last = len(self.z) - 1
-        yield Rule(f"{prefix}z.0", self.z[0], self.z[0] == 0, "0: the points start at z = 0")
-        for i, (left, right) in enumerate(itertools.pairwise(self.z), start=1):
-            yield Rule(f"{prefix}z.{i}", right, right > left, "above the z before it")
-        yield Rule(f"{prefix}z.{last}", self.z[-1], self.z[-1] == 1, "1: the points end at z = 1")
+        return knot_rules(self.z, self.values, prefix)
 
 
 class Bernstein(_FromLists):

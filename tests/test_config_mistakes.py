@@ -1,5 +1,6 @@
 """A config's mistakes, and the outline by which they are found without JAX."""
 
+import dataclasses
 import inspect
 import re
 import subprocess
@@ -12,20 +13,19 @@ from test_cli import write_example
 import qcjax as qc
 from qcjax.analysis.margins import MARGINS
 from qcjax.analysis.thresholds import GROWTH_RATES
-from qcjax.config import objects, outline, plans
+from qcjax.config import objects, outline
 from qcjax.config.examples import example_text
-from qcjax.config.keys import within
+from qcjax.config.keys import argument_names, by_kind, within
 from qcjax.core.parameters import parameter_fields
-from qcjax.dynamics.field import CLOCKS
+from qcjax.fitting.outcomes import SIGNS
 from qcjax.fitting.target import Condition
-from qcjax.sweeps.run import PRECISIONS
+from qcjax.models.alleles import WorkerModel
 
 TARGETS = [getattr(qc.targets, name) for name in qc.targets.__all__]
 REAL = {
     "MODELS": objects.MODELS,
     "CURVES": objects.CURVES,
-    "DISTRIBUTIONS": plans.DISTRIBUTIONS,
-    "OUTCOMES": objects.by_kind(*(cls for cls in TARGETS if issubclass(cls, Condition))),
+    "OUTCOMES": by_kind(*(cls for cls in TARGETS if issubclass(cls, Condition))),
     "FUNCTIONS": {name: getattr(qc, name) for name in outline.FUNCTIONS},
 }
 
@@ -35,7 +35,11 @@ def test_the_outline_has_the_real_keys_and_ranges(group):
     assert getattr(outline, group).keys() == REAL[group].keys()
     for kind, real in REAL[group].items():
         keys, arguments = getattr(outline, group)[kind], inspect.signature(real).parameters
-        names = set(objects.argument_names(real)) - {"model"}
+        if group == "FUNCTIONS":
+            fields = dataclasses.fields(inspect.signature(real).return_annotation)
+            assert keys.variables == [field.name for field in fields if "dims" in field.metadata]
+            keys = keys.keys
+        names = set(argument_names(real)) - {"model"}
         required = {name for name in names if arguments[name].default is inspect.Parameter.empty}
         assert (keys.required.keys(), keys.optional.keys()) == (required, names - required), kind
         if group in ("MODELS", "CURVES"):
@@ -43,11 +47,13 @@ def test_the_outline_has_the_real_keys_and_ranges(group):
             assert keys.all == {k: own._replace(at=None, label=None) for k, own in declared.items()}
         if group == "MODELS":
             assert real._z_is_sterile == (kind not in outline.WITHOUT_STERILITY)
+            assert issubclass(real, qc.TwoLocusModel) == (kind in outline.TWO_LOCI)
+            assert issubclass(real, WorkerModel) == (kind in outline.WORKERS)
 
 
 def test_and_the_real_words():
-    assert (outline.WORDS["clock"], outline.WORDS["precision"]) == (CLOCKS, PRECISIONS)
-    assert set(outline.WORDS["criterion"]) == {*MARGINS, *GROWTH_RATES, "fold"}
+    assert outline.WORDS["regime"] == tuple(map(str.lower, SIGNS))
+    assert {1: (*MARGINS, "fold"), 2: (*GROWTH_RATES,)} == outline.CRITERIA
 
 
 @pytest.mark.parametrize(
@@ -127,6 +133,26 @@ def test_and_the_real_words():
             "unknown parameter 'r'",
         ),
         ("sweep", "draws", '"p_z.values.0"', '"p_z.values.3"', "unknown parameter 'p_z.values.3'"),
+        # Mistakes that no one value makes.
+        ("sweep", "dynamics", "[200]", "[200, 100]", "sort the times in ascending order"),
+        ("sweep", "dynamics", "start = 0.1", 'start = { "AA,1" = 0.1 }', "sum of the frequencies"),
+        ("simulate", "simulate", "start = 0.001", 'start = { "AA,9" = 1 }', "9 or more"),
+        ("simulate", "two_loci", "worker = 0.001", "workers = 0.001", "start must be like"),
+        ("sweep", "draws", "[0, 0.25, 0.5, 1]", "[0, 0.5, 0.25, 1]", "above the z before it"),
+        ("sweep", "draws", "[1, 1, 1, 1.3]", "[1, 1.3]", "4 entries in z, but 2 in values"),
+        ("sweep", "draws", "low = 0.0", "low = 0.5", "above its low end"),
+        ("sweep", "draws", '["n"]', '["mates"]', "unknown axis in summarise"),
+        ("sweep", "draws", 'summarise = ["n"]', 'keep = "regimes"', "Did you mean 'regime'?"),
+        ("sweep", "draws", '"classify"', '"long_run"', "but the model is worker_sterility"),
+        ("sweep", "sweep", '"p_z.start" =', '"p_z.end" =', "p_z.end is 0, but must be 1"),
+        ("boundary", "boundary", "[1.32, 1.42]", "[1.42, 1.32]", "above its low end"),
+        ("boundary", "boundary", '"p_z.start" = [0.2, 0.8], ', "", "two parameters"),
+        ("classify", "two_loci", "", "", "but the model is control_and_resistance"),
+        ("fit", "fit", '# bounds = { "r_z.end"', 'bounds = { "r_z.start"', "free parameter in"),
+        ("fit", "fit", '"p_z.start", "r_z.end"', '"p_z.end"', "p_z.end cannot be free"),
+        ("fit", "fit", "# [[fit.compare]]", "[[fit.compare]]", "two families are called"),
+        ("fit", "outcomes", '"increasing"', '"rising"', "unknown shape 'rising'"),
+        ("fit", "outcomes", "holds = false", 'holds = "no"', "must be true or false"),
     ],
 )
 def test_a_mistake_gets_one_message_before_any_work(
@@ -155,6 +181,21 @@ for verb in {arguments}:
 """
     said = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert said.splitlines() == ["model: n is 0, but must be between 1 and 200 False"] * 5
+
+
+def test_every_example_passes_its_checks_without_jax():
+    code = """
+import sys
+from pathlib import Path
+from qcjax.cli.request import Request
+for path in Path("configs").glob("*.toml"):
+    verb = path.read_text().splitlines()[1].split()[2]
+    how = {"folder": path.parent, "data": None} if verb == "sweep" else {}
+    Request.checked(verb, path, None, False, None, **how)
+    print("jax" in sys.modules)
+"""
+    said = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[1])
+    assert set(said.split()) == {b"False"}
 
 
 @pytest.mark.parametrize(

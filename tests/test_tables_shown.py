@@ -20,7 +20,7 @@ from lab_sheets import (
 import qcjax as qc
 from qcjax.config import readings
 from qcjax.config.examples import example_text
-from qcjax.config.objects import argument_names
+from qcjax.config.keys import argument_names
 from qcjax.core.describe import kind_of
 
 TOTAL = ["Total", "", 80, 44, 453]

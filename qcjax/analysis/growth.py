@@ -21,14 +21,14 @@ from qcjax.core.effort import Effort, declare
 from qcjax.core.errors import unknown_name
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
+from qcjax.core.words import ALLELES, LOCI
 from qcjax.dynamics.life_cycle import LifeCycle
 from qcjax.dynamics.trajectory import DEFAULT_START
 from qcjax.models.base import Model, is_valid
-from qcjax.models.genetics import LOCI, ONE_LOCUS
+from qcjax.models.genetics import ONE_LOCUS
 from qcjax.models.sizing import compiled
 from qcjax.models.two_loci import OneLocus, require_two_loci
 
-ALLELES = ("resident", "mutant")
 # After 2^50 generations, every mode but the leading one is lost in rounding.
 SQUARINGS = 50
 

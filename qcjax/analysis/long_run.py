@@ -15,9 +15,9 @@ from qcjax.core.effort import Effort, declare
 from qcjax.core.errors import InputError
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
+from qcjax.dynamics.arguments import Start, read_start, start_rules
 from qcjax.dynamics.engine import begin
 from qcjax.dynamics.life_cycle import LifeCycle, State
-from qcjax.dynamics.start import Start, read_start, start_rules
 from qcjax.dynamics.step_size import rarest_followed
 from qcjax.dynamics.swings import HORIZON, Course, follow, log_odds
 from qcjax.dynamics.trajectory import DEFAULT_START
@@ -97,7 +97,8 @@ def long_run(model: Model, start: Any = DEFAULT_START, *, max_steps: int = 3_000
         A `LongRun`.
     """
     require_two_loci(model, "long_run", "outcome")
-    start, max_steps = read_start(model, start), checks.as_count("max_steps", max_steps)
+    start = read_start(start, model.n, model._genetics.loci)
+    max_steps = checks.as_count("max_steps", max_steps)
     declare(Effort.TIME_STEPS)
     declare(Effort.SUMS_OVER_MATES)
     # Idle mates would cost more in so many steps than compiling for each n does.
@@ -109,7 +110,7 @@ def long_run(model: Model, start: Any = DEFAULT_START, *, max_steps: int = 3_000
 def _begin(
     model: Model, start: Start, max_steps: Number
 ) -> tuple[LifeCycle, State, Number, Number]:
-    valid = is_valid(model) & checks.all_hold(start_rules(model, start))
+    valid = is_valid(model) & checks.all_hold(start_rules(start, model.n))
     # In 32 bits the horizon is out of reach, and a sweep then does the point again in 64.
     steps = jnp.where(valid & (checks.rounding_unit() < 1e-10), max_steps, 0.0)
     return *begin(model, start, "generations", colonies=False), valid, steps

@@ -22,8 +22,8 @@ from qcjax.core.effort import Effort, declare
 from qcjax.core.parameters import without_derivatives
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
+from qcjax.dynamics.arguments import Start, read_start
 from qcjax.dynamics.integration import Request, integrate
-from qcjax.dynamics.start import Start, read_start
 from qcjax.dynamics.trajectory import DEFAULT_START
 from qcjax.models.base import Model, require_one_locus
 from qcjax.models.sizing import compiled
@@ -77,7 +77,7 @@ def outcome(model: Model, start: Any = DEFAULT_START) -> Outcome:
     """
     require_one_locus(model, "outcome")
     declare(Effort.SUMS_OVER_MATES)
-    return _outcome(model, read_start(model, start))
+    return _outcome(model, read_start(start, model.n, model._genetics.loci))
 
 
 def critical_start(model: Model) -> Threshold:

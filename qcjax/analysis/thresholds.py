@@ -20,8 +20,8 @@ from qcjax.core.fingerprint import fingerprint
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.roles import is_dominance
 from qcjax.core.status import Status
+from qcjax.core.words import LOCI
 from qcjax.models.base import Model, is_valid, require_model
-from qcjax.models.genetics import LOCI
 from qcjax.models.sizing import compiled, sized, with_max_n
 
 Criterion: TypeAlias = str | Callable[[Model], Any]

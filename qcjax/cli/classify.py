@@ -14,13 +14,13 @@ from qcjax.config.keys import within
 from qcjax.config.objects import build_model
 from qcjax.config.plans import key_parameters
 from qcjax.config.schema import Bifurcation
-from qcjax.models.base import require_one_locus
 from qcjax.plots.figures import panels
 from qcjax.plots.style import add_to_legend, model_title
 
 REPORT = MAIN_FILES["classify"]
 # Thresholds are sought between these multiples of the efficiency without control or sterility.
 SEARCHED = (0.02, 20.0)
+AIMS = {"invasion": "To invade", "stability": "To be stable"}
 
 MEANINGS = {
     qc.Regime.LOSS: "The allele cannot invade when rare, and is not stable when fixed.",
@@ -35,7 +35,6 @@ MEANINGS = {
 def run(request: Request, is_saved: bool, is_drawn: bool) -> None:
     config = request.config
     model = build_model(config.model)
-    require_one_locus(model, "qcjax classify")
     pictured = config.classify.evolved_level
     is_drawn |= pictured is not None
     outputs = (
@@ -43,15 +42,14 @@ def run(request: Request, is_saved: bool, is_drawn: bool) -> None:
     )
     with within("classify"):
         ending = [] if config.classify.start is None else [_ending(model, config.classify.start)]
-    figure = (
-        _steps_figure(model, pictured)
-        if pictured
-        else _equilibria_figure(model)
-        if is_drawn
-        else None
-    )
+    thresholds = {criterion: _threshold(model, criterion) for criterion in AIMS}
+    figure = None
+    if pictured is not None:
+        figure = _steps_figure(model, pictured)
+    elif is_drawn:
+        figure = _equilibria_figure(model, thresholds)
     steps = _small_steps(model) if has_levels(model) else ()
-    report = "\n".join([*_verdict(model), *_mixed_states(model), *ending, *steps])
+    report = "\n".join([*_verdict(model, thresholds), *_mixed_states(model), *ending, *steps])
     print(report)
     if outputs is not None:
         outputs.text(REPORT, report + "\n")
@@ -60,14 +58,14 @@ def run(request: Request, is_saved: bool, is_drawn: bool) -> None:
         outputs.finish()
 
 
-def _verdict(model: qc.Model) -> Iterator[str]:
+def _verdict(model: qc.Model, thresholds: dict[str, qc.Threshold]) -> Iterator[str]:
     fate = qc.classify(model)
     regime = qc.Regime(int(fate.regime))
     yield repr(model)
     yield f"{regime.name.capitalize()}. {MEANINGS[regime]}"
     yield f"Margins: invasion {fate.invasion:+.6g}, stability {fate.stability:+.6g}."
-    for criterion, aim in (("invasion", "To invade"), ("stability", "To be stable")):
-        yield f"{aim}, {_requirement(model, criterion)}"
+    for criterion, found in thresholds.items():
+        yield f"{AIMS[criterion]}, {_requirement(model, criterion, found)}"
 
 
 def _searched(model: qc.Model) -> tuple[float, ...]:
@@ -80,12 +78,8 @@ def _threshold(model: qc.Model, criterion: str) -> qc.Threshold:
     return qc.threshold(model, criterion, name, _searched(model), samples=1001)
 
 
-def _requirement(model: qc.Model, criterion: str) -> str:
-    names, (low, high), found = (
-        key_parameters(model),
-        _searched(model),
-        _threshold(model, criterion),
-    )
+def _requirement(model: qc.Model, criterion: str, found: qc.Threshold) -> str:
+    names, (low, high) = key_parameters(model), _searched(model)
     name, baseline = names.efficiency, model.parameters[names.baseline]
     status = qc.Status(int(found.status))
     if status not in (qc.Status.OK, qc.Status.SEVERAL_ROOTS):
@@ -148,11 +142,11 @@ def _small_steps(model: Any) -> Iterator[str]:
         yield f"Singular strategies: {qc.Status(int(found.status)).message}."
 
 
-def _equilibria_figure(model: qc.Model) -> Figure:
+def _equilibria_figure(model: qc.Model, thresholds: dict[str, qc.Threshold]) -> Figure:
     """Along the efficiency, over the model's own value and the thresholds."""
     names, (figure, (ax,)) = key_parameters(model), panels(1)
     own = model.parameters[names.efficiency]
-    needed = [_threshold(model, criterion).value for criterion in ("invasion", "stability")]
+    needed = [found.value for found in thresholds.values()]
     low, high = np.nanmin([own, *needed]), np.nanmax([own, *needed])
     margin = max(0.2 * (high - low), 0.01 * own)
     qc.plots.bifurcation(model, names.efficiency, (max(low - margin, low / 2), high + margin), ax)

@@ -6,8 +6,8 @@ from qcjax.config import schema
 from qcjax.config.keys import within
 from qcjax.config.objects import build_curve
 from qcjax.config.schema import Table, dotted
+from qcjax.config.sketch import family_name
 from qcjax.core.describe import kind_of
-from qcjax.core.errors import ConfigError
 from qcjax.fitting.response import curves_of
 from qcjax.models.base import Model
 
@@ -25,15 +25,9 @@ class Family(NamedTuple):
 
 def families(model: Model, section: schema.Fit) -> list[Family]:
     """The config's own model, and then each entry of [[fit.compare]]."""
-    found = [
-        Family(_name(model), "fit", model, section.free, dotted(section.bounds), section.shapes)
-    ]
-    for i, entry in enumerate(section.compare):
-        family = _variant(found[0], entry, f"fit.compare.{i}")
-        if family.name in [other.name for other in found]:
-            raise ConfigError(f"{family.where}: two families are called {family.name!r}: set name")
-        found.append(family)
-    return found
+    base = Family(_name(model), "fit", model, section.free, dotted(section.bounds), section.shapes)
+    others = (_variant(base, entry, f"fit.compare.{i}") for i, entry in enumerate(section.compare))
+    return [base, *others]
 
 
 def _variant(base: Family, entry: schema.Family, where: str) -> Family:
@@ -42,8 +36,6 @@ def _variant(base: Family, entry: schema.Family, where: str) -> Family:
         name: build_curve(table, f"{where}.{name}")
         for name, table in entry.given("p_z", "r_z").items()
     }
-    if not curves.keys() <= curves_of(base.model).keys():
-        raise ConfigError(f"{where}: {kind_of(type(base.model))} has no curves to compare")
     with within(where):
         model = base.model.replace(curves)
     free = entry.free or [k for k in base.free if k.split(".")[0] not in curves] + [*curves]
@@ -59,6 +51,4 @@ def _variant(base: Family, entry: schema.Family, where: str) -> Family:
 
 
 def _name(model: Model) -> str:
-    return (
-        ", ".join(f"{kind_of(type(curve))} {k}" for k, curve in curves_of(model).items()) or "model"
-    )
+    return family_name({name: kind_of(type(curve)) for name, curve in curves_of(model).items()})

@@ -1,11 +1,16 @@
 """Reading a config's tables, with errors that name the key. Nothing here needs JAX."""
 
 import contextlib
-from collections.abc import Collection, Iterable, Iterator, Mapping
+import inspect
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 from qcjax.config.schema import Range, Table, parse
+from qcjax.core.describe import kind_of
 from qcjax.core.errors import ConfigError, InputError, unknown_name
+
+# Arguments that only make sense in Python.
+HIDDEN = ("max_n", "places")
 
 
 @contextlib.contextmanager
@@ -43,6 +48,25 @@ def require_keys(table: Table, known: Collection[str], required: Iterable[str], 
     for key in required:
         if key not in table:
             raise ConfigError(f"{where}.{key} is missing")
+
+
+def by_kind(*classes: type) -> dict[str, Callable[..., Any]]:
+    return {kind_of(cls): cls for cls in classes}
+
+
+def argument_names(cls: Any) -> list[str]:
+    return [name for name in inspect.signature(cls).parameters if name not in HIDDEN]
+
+
+def construct(cls: Any, arguments: Table, where: str, **hidden: Any) -> Any:
+    defaults = {name: each.default for name, each in inspect.signature(cls).parameters.items()}
+    required = [name for name, default in defaults.items() if default is inspect.Parameter.empty]
+    require_keys(arguments, argument_names(cls), required, where)
+    for name, value in arguments.items():
+        if isinstance(defaults[name], bool) and not isinstance(value, bool):
+            raise ConfigError(f"{where}.{name} is {value!r}, but must be true or false")
+    with within(where):
+        return cls(**arguments, **hidden)
 
 
 def values_of(entry: Any, where: str) -> Any:

@@ -1,47 +1,22 @@
 """Models, curves and distributions from their tables, whose keys are their Python arguments."""
 
 import dataclasses
-import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from qcjax import curves
-from qcjax.config.keys import choose, require_keys, within
+from qcjax.config.keys import by_kind, choose, construct
 from qcjax.config.schema import Table, load
-from qcjax.core.describe import kind_of
-from qcjax.core.errors import ConfigError, InputError
+from qcjax.core.errors import InputError
 from qcjax.models.alleles import QueenControl, WorkerPolicing, WorkerResistance, WorkerSterility
 from qcjax.models.base import Model
 from qcjax.models.two_loci import ControlAndResistance, ControlAndSterility
 
-# Arguments that only make sense in Python.
-HIDDEN = ("max_n", "places")
-
-
-def by_kind(*classes: type) -> dict[str, Callable[..., Any]]:
-    return {kind_of(cls): cls for cls in classes}
-
-
 MODELS = by_kind(QueenControl, WorkerSterility, WorkerResistance, WorkerPolicing)
 MODELS |= by_kind(ControlAndResistance, ControlAndSterility)
 CURVES = by_kind(curves.Linear, curves.Power, curves.Points, curves.Bernstein, curves.Competition)
-
-
-def argument_names(cls: Any) -> list[str]:
-    return [name for name in inspect.signature(cls).parameters if name not in HIDDEN]
-
-
-def construct(cls: Any, arguments: Table, where: str, **hidden: Any) -> Any:
-    defaults = {name: each.default for name, each in inspect.signature(cls).parameters.items()}
-    required = [name for name, default in defaults.items() if default is inspect.Parameter.empty]
-    require_keys(arguments, argument_names(cls), required, where)
-    for name, value in arguments.items():
-        if isinstance(defaults[name], bool) and not isinstance(value, bool):
-            raise ConfigError(f"{where}.{name} is {value!r}, but must be true or false")
-    with within(where):
-        return cls(**arguments, **hidden)
 
 
 def build_curve(table: Any, where: str) -> curves.Curve:

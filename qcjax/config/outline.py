@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from qcjax.core.roles import Declaration, of_role
+from qcjax.core.words import ALLELES, CLOCKS, LOCI, PRECISIONS
 
 SHARE, EFFICIENCY, HEIGHT, NUMBER = map(of_role, ("share", "efficiency", "height", "number"))
 
@@ -18,9 +19,21 @@ class Keys(NamedTuple):
         return self.required | self.optional
 
 
+class Function(NamedTuple):
+    """A function to sweep: the kinds of model that it takes, its options, and its results."""
+
+    models: tuple[str, ...]
+    keys: Keys
+    variables: list[str]
+
+
 def _keys(required: str = "", optional: str = "", **ranges: Declaration) -> Keys:
     known = _USUAL | ranges
     return Keys(*({k: known.get(k) for k in names.split()} for names in (required, optional)))
+
+
+def _function(models: tuple[str, ...], keys: Keys, variables: str) -> Function:
+    return Function(models, keys, [*variables.split(), "status"])
 
 
 _USUAL = {"n": of_role("count"), "exponent": of_role("exponent"), "K": of_role("ratio")}
@@ -29,7 +42,8 @@ _USUAL |= dict.fromkeys(["p", "p_mut", "p_z", "p_z_mut", "z", "z_resident", "z_m
 _USUAL |= dict.fromkeys(["dominance", "control_dominance", "worker_dominance", "start"], SHARE)
 _USUAL |= dict.fromkeys(["control_cost", "worker_cost"], SHARE)
 _USUAL |= {"recombination": SHARE._replace(high=0.5), "tolerance": EFFICIENCY}
-_USUAL |= {"times": of_role("ratio"), "correlation": Declaration(low=-1, high=1)}
+_USUAL |= dict.fromkeys(["allele_frequency", "mean_p", "other", "queen_dominance"], SHARE)
+_USUAL |= {"times": of_role("ratio"), "clearance": EFFICIENCY}
 
 _WORKERS = _keys("n dominance p_z r_z", "z_resident z_mutant")
 _LOCI = "control_dominance worker_dominance recombination"
@@ -41,6 +55,9 @@ MODELS = {
     "control_and_resistance": _keys("n p_z r_z", f"{_LOCI} control_cost worker_cost"),
     "control_and_sterility": _keys("n p_z r_z p_z_mut r_z_mut", _LOCI),
 }
+WORKERS = ("worker_sterility", "worker_resistance", "worker_policing")
+ONE_LOCUS = ("queen_control", *WORKERS)
+TWO_LOCI = ("control_and_resistance", "control_and_sterility")
 # In these, p_z need not end at 1.
 WITHOUT_STERILITY = ("queen_control", "worker_policing")
 CURVE_NAMES = ("p_z", "r_z", "p_z_mut", "r_z_mut")
@@ -51,12 +68,7 @@ CURVES = {
     "bernstein": _keys("coefficients", coefficients=HEIGHT),
     "competition": _keys("K"),
 }
-DISTRIBUTIONS = {
-    "uniform": _keys("low high", low=NUMBER, high=NUMBER),
-    "log_uniform": _keys("low high", low=EFFICIENCY, high=EFFICIENCY),
-    "normal": _keys("mean sd", mean=NUMBER, sd=EFFICIENCY),
-    "correlated_normal": _keys("mean sd correlation", mean=NUMBER, sd=EFFICIENCY),
-}
+LISTS = ("z", "values", "coefficients")
 OUTCOMES = {
     "equilibrium_at": _keys("", "allele_frequency mean_p stable n"),
     "evolves_to": _keys("z", "start n"),
@@ -65,25 +77,46 @@ OUTCOMES = {
     "stable": _keys("", "holds n clearance"),
     "threshold_at": _keys("criterion parameter value", "n"),
 }
+_MEANS, _TWO = "mean_p mean_r", "control_frequency worker_frequency"
+_SWINGS = "period control_low control_high worker_low worker_high"
 FUNCTIONS = {
-    "classify": _keys(),
-    "simulate": _keys("times", "start clock colonies tolerance max_steps solver adjoint"),
-    "outcome": _keys("", "start"),
-    "equilibria": _keys(),
-    "threshold": _keys("criterion parameter bracket", "samples"),
-    "critical_start": _keys(),
-    "resistance_verdict": _keys("", "queen_dominance"),
-    "sterility_verdict": _keys("p r", "queen_dominance"),
-    "selection_gradient": _keys("z"),
-    "singular_strategies": _keys(),
-    "evolve": _keys("", "start"),
-    "growth_rate": _keys("locus", "other rare"),
-    "long_run": _keys("", "start max_steps"),
+    "classify": _function(ONE_LOCUS, _keys(), "invasion stability regime"),
+    "simulate": _function(
+        (*MODELS,),
+        _keys("times", "start clock colonies tolerance max_steps solver adjoint"),
+        f"allele_frequency {_TWO} linkage {_MEANS} colonies",
+    ),
+    "outcome": _function(ONE_LOCUS, _keys("", "start"), f"allele_frequency {_MEANS} ending"),
+    "equilibria": _function(ONE_LOCUS, _keys(), f"allele_frequency {_MEANS} stable count"),
+    "threshold": _function((*MODELS,), _keys("criterion parameter bracket", "samples"), "value"),
+    "critical_start": _function(ONE_LOCUS, _keys(), "value"),
+    "resistance_verdict": _function(
+        ("worker_resistance",), _keys("", "queen_dominance"), "verdict"
+    ),
+    "sterility_verdict": _function(
+        ("worker_sterility",), _keys("p r", "queen_dominance"), "verdict"
+    ),
+    "selection_gradient": _function(WORKERS, _keys("z"), "value"),
+    "singular_strategies": _function(WORKERS, _keys(), "z attracting uninvadable count"),
+    "evolve": _function(WORKERS, _keys("", "start"), "z p r"),
+    "growth_rate": _function(TWO_LOCI, _keys("locus", "other rare"), "value order other_frequency"),
+    "long_run": _function(
+        TWO_LOCI,
+        _keys("", "start max_steps"),
+        f"control_ending worker_ending {_TWO} {_MEANS} {_SWINGS}",
+    ),
 }
+MARGINS = ("invasion", "stability")
+# By the number of loci.
+CRITERIA = {1: (*MARGINS, "fold"), 2: ("control_invasion", "worker_invasion")}
 # Keys whose value is one of a few words.
 WORDS = {
-    "clock": ("generations", "paper"),
-    "criterion": ("invasion", "stability", "fold", "control_invasion", "worker_invasion"),
-    "method": ("random", "sobol"),
-    "precision": ("float64", "float32"),
+    "clock": CLOCKS,
+    "locus": LOCI,
+    "precision": PRECISIONS,
+    "rare": ALLELES,
+    "regime": ("loss", "coexistence", "bistable", "fixation"),
 }
+# Keys whose value is a whole number, with its least.
+COUNTS = {"chunk_size": 1, "max_steps": 1, "resolution": 2, "samples": 2, "seed": 0, "starts": 1}
+SWITCHES = ("holds", "stable")

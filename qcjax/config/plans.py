@@ -9,17 +9,14 @@ import numpy as np
 import qcjax as qc
 from qcjax import designs
 from qcjax.config.data import read_points
-from qcjax.config.keys import choose, values_of, within
-from qcjax.config.objects import build_model, by_kind, construct
+from qcjax.config.design import axes_of, draws_of
+from qcjax.config.keys import values_of, within
+from qcjax.config.objects import build_model
 from qcjax.config.outline import FUNCTIONS
-from qcjax.config.schema import RANGE_KEYS, Config, Scenario, Sweep, Table, dotted
-from qcjax.core.errors import ConfigError
+from qcjax.config.schema import Config, Scenario, Sweep, Table, dotted
 from qcjax.core.parameters import name_at
 from qcjax.models.base import Model
 
-DISTRIBUTIONS = by_kind(
-    designs.Uniform, designs.LogUniform, designs.Normal, designs.CorrelatedNormal
-)
 DEFAULT_TIMES = {"from": 0, "to": 1000, "count": 201}
 DEFAULT_POINTS = 256
 
@@ -75,13 +72,8 @@ def boundary_arguments(config: Config, model: Model) -> Table:
 def sweep_arguments(
     section: Sweep, model: Model, folder: Path, data: Path | None, report: Callable[[str], None]
 ) -> Table:
-    function, known = getattr(qc, section.function), FUNCTIONS[section.function].all
-    design: list[Any] = []
-    if section.axes is not None:
-        axes = dotted(section.axes, RANGE_KEYS)
-        design.append(
-            {name: values_of(entry, f"sweep.axes.{name}") for name, entry in axes.items()}
-        )
+    function, known = getattr(qc, section.function), FUNCTIONS[section.function].keys.all
+    design: list[Any] = [] if section.axes is None else [axes_of(section)]
     if section.table is not None:
         names = [*model.parameters, *({"start", "z", "other"} & {*known} - {*section.options})]
         readout = read_points(section.table, folder, data, names)
@@ -89,14 +81,7 @@ def sweep_arguments(
             report(note)
         design.append(designs.Table(readout.columns))
     if section.draws is not None:
-        with within("sweep.draws"):
-            distributions = {
-                names: construct(*choose(DISTRIBUTIONS, table, where), where)
-                for names, table, where in section.draws.by_names()
-            }
-            design.append(
-                designs.Draws(distributions, **section.draws.given("size", "seed", "method"))
-            )
+        design.append(draws_of(section))
     default = {
         name: np.linspace(*ends, DEFAULT_POINTS) for name, ends in default_box(model).items()
     }
@@ -104,7 +89,5 @@ def sweep_arguments(
     options = dict(section.options)
     if "times" in options:
         options["times"] = values_of(options["times"], "sweep.options.times")
-    if isinstance(options.get("z"), list | dict):
-        raise ConfigError("sweep.options.z must be one number: put several under [sweep.axes]")
     settings = section.given("keep", "summarise", "precision", "chunk_size", "fast_kernels")
     return {"function": function, "model": model, "design": design or default} | settings | options

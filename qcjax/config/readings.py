@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from qcjax.config.data import locate, read_data
-from qcjax.config.keys import choose, require_keys, within
+from qcjax.config.keys import by_kind, choose, construct, require_keys, within
 from qcjax.config.outline import OUTCOMES
 from qcjax.config.schema import DataFile, Table, parse
 from qcjax.core.errors import ConfigError, InputError, unknown_name
@@ -65,7 +65,6 @@ class Reading:
     def target(self) -> "Target":
         """The data as a target for `fit`."""
         from qcjax import targets
-        from qcjax.config.objects import by_kind, construct
 
         classes = by_kind(*(getattr(targets, name) for name in targets.__all__))
         hidden = {} if self._places is None else {"places": self._places}

@@ -9,15 +9,14 @@ from typing import Any
 from qcjax.core.errors import InputError
 
 LONGEST_QUOTE = 160
-_BEFORE_VALUE, _AFTER_VALUE = r"(?P<before>[=\[,]\s*)", r"(?=\s*(?:[,\]}]|$))"
+_BEFORE_VALUE, _AFTER_VALUE = r"(?P<before>[=\[,]\s*)", r"(?=\s*(?:[,\]}#]|$))"
 # A string or a comment, in which nothing is to be mended.
 _LITERAL = r"""(?P<literal>"[^"]*"|'[^']*'|#.*)"""
 
 
 def _values(pattern: str, mended: Callable[[str], str]) -> Callable[[str], str]:
     """A repair of each whole value that matches the pattern."""
-    end = _AFTER_VALUE.replace("}]", "}#]")
-    whole = re.compile(f"{_LITERAL}|{_BEFORE_VALUE}(?P<value>{pattern}){end}")
+    whole = re.compile(f"{_LITERAL}|{_BEFORE_VALUE}(?P<value>{pattern}){_AFTER_VALUE}")
     return lambda line: whole.sub(lambda m: m["literal"] or m["before"] + mended(m["value"]), line)
 
 

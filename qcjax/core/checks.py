@@ -1,13 +1,15 @@
-"""Input checks that raise when a value is known, and become a status when it is traced."""
+"""Input checks that raise when a value is known, and become a status when it is traced.
+
+They import JAX only for a traced value, so that a config is checked without waiting for it.
+"""
 
 import contextlib
 import functools
 import operator
+import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from qcjax.core.errors import InputError
@@ -20,6 +22,10 @@ from qcjax.core.rules import positive as positive
 
 
 def is_traced(value: Any) -> bool:
+    if "jax" not in sys.modules:
+        return False
+    import jax
+
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
@@ -30,14 +36,18 @@ def enforce(rules: Iterable[Rule]) -> None:
             require(rule)
 
 
-def all_hold(rules: Iterable[Rule]) -> jax.Array:
+def all_hold(rules: Iterable[Rule]) -> Number:
     """Whether every rule holds, as a value that can be traced."""
+    import jax.numpy as jnp
+
     return functools.reduce(operator.and_, (jnp.all(rule.holds) for rule in rules), jnp.array(True))
 
 
 def as_floats(name: str, value: Any) -> Any:
     """An array of floats: NumPy if the values are known, JAX if any is traced."""
     if is_traced(value):
+        import jax.numpy as jnp
+
         return jnp.asarray(value, dtype=float)
     return known_floats(name, value)
 
@@ -88,6 +98,8 @@ def interval_rules(name: str, low: Number, high: Number) -> list[Rule]:
 @contextlib.contextmanager
 def tracing_users_code() -> Iterator[None]:
     """Turn JAX's complaints about code that it cannot trace into advice."""
+    import jax
+
     try:
         yield
     except jax.errors.JAXTypeError as error:
@@ -99,4 +111,5 @@ def tracing_users_code() -> Iterator[None]:
 
 def rounding_unit() -> float:
     """The relative spacing of floats at the precision that JAX is now working in."""
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+    is_single = "jax" in sys.modules and not sys.modules["jax"].config.jax_enable_x64
+    return float(np.finfo(np.float32 if is_single else np.float64).eps)

@@ -8,6 +8,7 @@ from qcjax.core.rules import FRACTION, MAX_MATES, Number, Rule, finite, positive
 
 DOMINANCE_WORDS = {"recessive": 0.0, "dominant": 1.0}
 ENDS_AT_ONE = "1: when all workers are sterile, the queen lays every male"
+NO_EFFICIENCY = "cannot be Competition, which is a share of males: use it for p_z"
 RANGES = {
     "share": (0.0, 1.0),
     "efficiency": (0.0, math.inf),
@@ -50,6 +51,10 @@ class Declaration(NamedTuple):
             return self._replace(at=None)
         low, high = max(self.low, curve.low), min(self.high, curve.high)
         return self._replace(role=curve.role, low=low, high=high)
+
+
+def ends_at_one(name: str, share: Number) -> Rule:
+    return Rule(name, share, abs(share - 1) <= 1e-12, ENDS_AT_ONE)
 
 
 def of_role(role: str) -> Declaration:

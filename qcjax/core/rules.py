@@ -1,6 +1,8 @@
 """Requirements on numbers. They need no JAX, so that a data file can be checked in a moment."""
 
+import itertools
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -37,6 +39,24 @@ def finite(name: str, value: Number) -> Rule:
 
 def mates(n: Number, most: int = MAX_MATES) -> Rule:
     return Rule("n", n, (n >= 1) & (n <= most), f"between 1 and {most}")
+
+
+def knot_rules(z: Sequence[Number], values: Sequence[Number], prefix: str) -> Iterator[Rule]:
+    """For a curve through the points (z, values)."""
+    if len(z) != len(values):
+        raise InputError(f"Points has {len(z)} entries in z, but {len(values)} in values")
+    yield Rule(f"{prefix}z.0", z[0], z[0] == 0, "0: the points start at z = 0")
+    for i, (left, right) in enumerate(itertools.pairwise(z), start=1):
+        yield Rule(f"{prefix}z.{i}", right, right > left, "above the z before it")
+    yield Rule(f"{prefix}z.{len(z) - 1}", z[-1], z[-1] == 1, "1: the points end at z = 1")
+
+
+def bounds_of(name: str, interval: Any) -> np.ndarray:
+    """Unlike a range to search, they may be infinite."""
+    ends = known_floats(f"the bounds of {name}", interval)
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise InputError(f"the bounds of {name} must be (low, high), but are {interval!r}")
+    return ends
 
 
 def broken(name: str, value: float, expected: str, place: str = "") -> InputError:

@@ -15,11 +15,11 @@ from qcjax.core.checks import Number, rounding_unit
 from qcjax.core.compiling import as_one_function, one_by_one
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
+from qcjax.dynamics.arguments import Start
 from qcjax.dynamics.explicit import LONGEST_STABLE_STEP, LeanTsit5
-from qcjax.dynamics.life_cycle import LifeCycle, State
+from qcjax.dynamics.life_cycle import LifeCycle, State, listed_means
 from qcjax.dynamics.methods import Method
 from qcjax.dynamics.rosenbrock import at_least_zero
-from qcjax.dynamics.start import Start, listed_means
 from qcjax.dynamics.step_size import FIRST_STEP, ByAllele
 from qcjax.dynamics.two_loci import TwoLocusCycle
 from qcjax.models.base import Model

@@ -1,6 +1,6 @@
 """The paper's equations on all colony frequencies, for use with diffrax directly."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,16 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qcjax.core import checks
-from qcjax.core.checks import Rule
-from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.errors import InputError
 from qcjax.core.result import nan_unless
 from qcjax.core.undefined import with_undefined_slopes
+from qcjax.core.words import QUEENS
+from qcjax.dynamics.arguments import clock_rules
 from qcjax.dynamics.life_cycle import colony_kinds, colony_means
 from qcjax.models.base import Model, is_valid, require_model
 from qcjax.models.mating import binomial, mating_groups, other_carriers
-from qcjax.models.table import QUEENS, tabulate_group
-
-CLOCKS = ("generations", "paper")
+from qcjax.models.table import tabulate_group
 
 
 def vector_field(model: Model, clock: str = "generations") -> Callable[..., jax.Array]:
@@ -37,7 +36,7 @@ def vector_field(model: Model, clock: str = "generations") -> Callable[..., jax.
             same field divided by φ.
     """
     require_model(model)
-    checks.enforce(clock_rules(model, clock))
+    checks.enforce(clock_rules(clock, model.n))
     size = len(colony_types(model))
     groups = [(int(mates), share) for mates, share in mating_groups(model.n)]
     tables, foundings = zip(*(_group(model, mates) for mates, _ in groups), strict=True)
@@ -74,14 +73,6 @@ def _group(model: Model, mates: int) -> tuple[Float[Array, "brood colony"], Call
     table = colony_means(model, queen, father, carriers, mates, colonies=False)
     father, others = father[queen == 0], (carriers - father % 2)[queen == 0]
     return table[: len(genetics.copies)], lambda y: y[father] * other_carriers(mates - 1, y)[others]
-
-
-def clock_rules(model: Model, clock: str) -> Iterator[Rule]:
-    if clock not in CLOCKS:
-        raise unknown_name("clock", clock, CLOCKS)
-    if clock == "paper":
-        expected = "a whole number on the paper's clock; clock='generations' takes any n"
-        yield Rule("n", model.n, model.n % 1 == 0, expected)
 
 
 def colony_types(model: Model) -> tuple[str, ...]:

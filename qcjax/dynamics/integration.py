@@ -17,10 +17,9 @@ from qcjax.core.effort import FEW_MATES, Effort, batch_engine, declare
 from qcjax.core.passes import Stage, Stages, by_forward_passes
 from qcjax.core.result import first_status, nan_unless
 from qcjax.core.status import Status
+from qcjax.dynamics.arguments import Start, clock_rules, start_rules, time_rules
 from qcjax.dynamics.engine import PLAIN, Engine, Run
-from qcjax.dynamics.field import clock_rules
 from qcjax.dynamics.methods import Method
-from qcjax.dynamics.start import Start, start_rules
 from qcjax.models.base import Model, is_valid
 from qcjax.models.brood import behaviour
 from qcjax.models.sizing import padded, sized, with_max_n
@@ -79,13 +78,9 @@ def integrate(request: Request, by_adjoint: bool = False) -> Path:
 
 
 def request_rules(request: Request) -> Iterator[Rule]:
-    model, times = request.model, request.times
-    yield from clock_rules(model, request.clock)
-    yield from start_rules(model, request.start)
-    yield checks.finite("an entry of times", times)
-    yield Rule("an entry of times", times, times >= 0, "0 or more")
-    ascending = "at least the entry before it: sort the times in ascending order"
-    yield Rule("an entry of times", times[1:], times[1:] >= times[:-1], ascending)
+    yield from clock_rules(request.clock, request.model.n)
+    yield from start_rules(request.start, request.model.n)
+    yield from time_rules(request.times)
     yield checks.positive("tolerance", request.tolerance)
 
 

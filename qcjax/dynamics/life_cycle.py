@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qcjax.core.algebra import total
 from qcjax.core.checks import Number
 from qcjax.models.base import Model
 from qcjax.models.brood import behaviour, is_possible, rear
@@ -126,6 +127,18 @@ def colony_means(
         ]
         means = jnp.concatenate([means, jnp.array(types, float)])
     return jnp.where(is_possible(phenotype), means, jnp.nan)
+
+
+def listed_means(model: Model, start: dict[tuple[int, int], Number], colonies: bool) -> State:
+    """The means over the types of colony that a start lists."""
+    terms = []
+    for (queen, carriers), frequency in start.items():
+        types = np.array([[queen] * 2, [0, 1], [carriers] * 2])
+        for mates, queens in mating_groups(model.n):
+            by_father = colony_means(model, *types, mates, colonies)  # type: ignore[call-arg]
+            share = share_of(carriers, mates)
+            terms.append(frequency * queens * by_father @ jnp.array([1 - share, share]))
+    return total(terms) / total(start.values())
 
 
 def colony_kinds(genetics: Genetics, mates: int) -> list[tuple[int, int, tuple[int, ...]]]:

@@ -10,10 +10,10 @@ from qcjax.core import checks
 from qcjax.core.result import Result, labels, setting, variable
 from qcjax.core.status import Status
 from qcjax.core.undefined import with_undefined_slopes
+from qcjax.dynamics.arguments import read_start, read_times
 from qcjax.dynamics.field import colony_types
 from qcjax.dynamics.integration import DEFAULT_MAX_STEPS, Request, integrate, request_rules
 from qcjax.dynamics.methods import read_method
-from qcjax.dynamics.start import read_start
 from qcjax.models.base import Model, require_model
 
 DEFAULT_START = 1e-3
@@ -87,9 +87,8 @@ def simulate(
         A `Trajectory`.
     """
     require_model(model)
-    times = checks.as_floats("times", times)
-    times = checks.as_vector("times", times if times.ndim else times[None])
-    start = read_start(model, start)
+    times = read_times(times)
+    start = read_start(start, model.n, model._genetics.loci)
     tolerance = checks.as_number("tolerance", tolerance)
     max_steps = checks.as_count("max_steps", max_steps)
     types = colony_types(model) if colonies else None

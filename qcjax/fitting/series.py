@@ -12,8 +12,7 @@ from scipy.special import ndtr
 from qcjax.core import checks
 from qcjax.core.checks import Number
 from qcjax.core.errors import InputError
-from qcjax.dynamics.field import clock_rules
-from qcjax.dynamics.start import read_start
+from qcjax.dynamics.arguments import clock_rules, read_start
 from qcjax.dynamics.trajectory import simulate
 from qcjax.fitting.goodness import Residuals
 from qcjax.fitting.likelihoods import small_sample_weight
@@ -96,8 +95,9 @@ class Series(Data):
             raise InputError(
                 f"the series has {name}, but {type(model).__name__} has {' and '.join(alleles)}"
             )
-        read_start(at_n(model, self.n), self.start)
-        checks.enforce(clock_rules(at_n(model, self.n), self.clock))
+        n = at_n(model, self.n).n
+        read_start(self.start, n, model._genetics.loci)
+        checks.enforce(clock_rules(self.clock, n))
 
     def nuisance_parameters(self, model: Model) -> list[Nuisance]:
         return [Nuisance("series.sd", 0.05, LEAST_SD, np.inf)] if self.sd is None else []

@@ -8,11 +8,11 @@ import numpy as np
 
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.parameters import declarations
+from qcjax.core.words import SHAPES
 from qcjax.curves import Competition, Curve, Points, Power
 from qcjax.fitting.response import curves_of
 from qcjax.models.base import Model
 
-SHAPES = ("increasing", "decreasing", "concave", "convex")
 KNOT_GAP = 1e-3
 
 # Σ weight · parameter ≤ limit, and the words for it.

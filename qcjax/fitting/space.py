@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from qcjax.analysis.thresholds import DOMINANCE_GAP
-from qcjax.core import checks
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.parameters import declarations, name_at
 from qcjax.core.roles import is_dominance
+from qcjax.core.rules import bounds_of
 from qcjax.curves import Points
 from qcjax.fitting.polytope import Polytope
 from qcjax.fitting.response import curves_of
@@ -150,9 +150,7 @@ def build_space(
 
 
 def _narrowed(name: str, natural: np.ndarray, interval: Any) -> tuple[float, float]:
-    ends = checks.as_floats(f"the bounds of {name}", interval)
-    if ends.shape != (2,) or not ends[0] < ends[1]:
-        raise InputError(f"the bounds of {name} must be (low, high), but are {interval!r}")
+    ends = bounds_of(name, interval)
     low, high = max(natural[0], ends[0]), min(natural[1], ends[1])
     if not low < high:
         raise InputError(

@@ -17,7 +17,8 @@ from jaxtyping import Array, Float
 from qcjax.core.algebra import choose, total
 from qcjax.core.checks import Number
 from qcjax.core.effort import keeps_mean_p
-from qcjax.dynamics.start import Start, listed_means
+from qcjax.dynamics.arguments import Start
+from qcjax.dynamics.life_cycle import listed_means
 from qcjax.kernels.algebra import combination, inverse
 from qcjax.kernels.polynomials import Dense, Local, Unrolled
 from qcjax.models.base import Model

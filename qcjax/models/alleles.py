@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from qcjax.core.checks import Number, Rule, is_traced
 from qcjax.core.errors import InputError
 from qcjax.core.parameters import name_at, parameter
-from qcjax.core.roles import ENDS_AT_ONE
+from qcjax.core.roles import NO_EFFICIENCY, ends_at_one
 from qcjax.curves import Competition, Curve
 from qcjax.models.base import Genotypes, Model, Phenotype
 
@@ -155,15 +155,13 @@ def curve_rules(model: Model, ranges: Iterator[Rule]) -> Iterator[Rule]:
     curves = {name: getattr(model, name, None) for name in ("p_z", "p_z_mut", "r_z", "r_z_mut")}
     for name in ("r_z", "r_z_mut"):
         if isinstance(curves[name], Competition):
-            raise InputError(
-                f"{name} cannot be Competition, which is a share of males: use it for p_z"
-            )
+            raise InputError(f"{name} {NO_EFFICIENCY}")
     yield from ranges
     for name in ("p_z", "p_z_mut") if model._z_is_sterile else ():
         if isinstance(curve := curves[name], Curve):
             end = name_at(model, "share", 1, f"{name}.") if curve._has_built_in_shape else None
             share = model.parameters[end] if end else curve._sampled(name)[-1]
-            yield Rule(end or f"{name} at z = 1", share, abs(share - 1) <= 1e-12, ENDS_AT_ONE)
+            yield ends_at_one(end or f"{name} at z = 1", share)
 
 
 def _between(first: Number, second: Number, of_first: Number, of_second: Number) -> Number:

@@ -12,9 +12,6 @@ from jaxtyping import Float
 from qcjax.core.algebra import total
 from qcjax.core.checks import Number
 
-# What users call the two loci, in order.
-LOCI = ("control", "worker")
-
 
 class Genetics(NamedTuple):
     """One locus or two, each with a resident allele (0) and a mutant (1). Males are haploid.

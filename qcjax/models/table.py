@@ -13,8 +13,6 @@ from qcjax.models.brood import Colony, colony, is_possible
 from qcjax.models.mating import mating_groups, share_of, with_idle_mate
 from qcjax.models.sizing import SIZES
 
-QUEENS = ("AA", "Aa", "aa")
-
 Columns = Callable[[Colony], Sequence[Number]]
 Table = Float[Array, "*columns mutant_mates"]
 

@@ -9,10 +9,11 @@ import equinox as eqx
 from qcjax.core.checks import Number, Rule
 from qcjax.core.errors import InputError
 from qcjax.core.parameters import parameter, with_fields
+from qcjax.core.words import LOCI
 from qcjax.curves import Curve
 from qcjax.models.alleles import curve_rules
 from qcjax.models.base import Genotypes, Model, Phenotype, require_model
-from qcjax.models.genetics import LOCI, ONE_LOCUS, Genetics
+from qcjax.models.genetics import ONE_LOCUS, Genetics
 
 
 class TwoLocusModel(Model):

@@ -29,12 +29,12 @@ def sweep_line(result: xr.Dataset, variable: str | None = None, ax: Axes | None 
         ax: The axes to draw on.
     """
     data = chosen_variable(result, variable)
-    data = data.squeeze([dim for dim in data.dims[data.size == 1 :] if data.sizes[dim] == 1], True)
+    single = [dim for dim in data.dims if data.sizes[dim] == 1]
+    # A lone point keeps one axis to be drawn along.
+    data = data.squeeze(single[1:] if data.size == 1 else single, drop=True)
     along, *others = sorted(data.dims, key=lambda dim: -data.sizes[dim]) or [None]
-    too_many = len(others) > (
-        not code_names(data.attrs)
-    ) or data.size > MOST_LINES * data.sizes.get(along, 0)
-    if too_many:
+    most_others = 0 if code_names(data.attrs) else 1
+    if along is None or len(others) > most_others or data.size > MOST_LINES * data.sizes[along]:
         raise InputError(
             f"a line needs one axis, but {data.name} has {list(data.dims)}: choose with .sel, or "
             "draw two with regime_map or value_map"

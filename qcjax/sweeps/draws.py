@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+import scipy  # It loads its parts on first use.
 
 from qcjax.core import checks
 from qcjax.core.describe import describe
@@ -64,7 +64,7 @@ class Normal(Distribution):
         checks.enforce([checks.finite("mean", self.mean), checks.positive("sd", self.sd)])
 
     def from_uniform(self, uniform: np.ndarray) -> np.ndarray:
-        return self.mean + self.sd * ndtri(uniform)
+        return self.mean + self.sd * scipy.special.ndtri(uniform)
 
 
 @dataclasses.dataclass
@@ -102,7 +102,8 @@ class CorrelatedNormal(Distribution):
 
     def from_uniform(self, uniform: np.ndarray) -> np.ndarray:
         # Summed in a fixed order: a matrix product's rounding would depend on the chunk's size.
-        mixed = sum(w[:, None] * row for w, row in zip(self._root.T, ndtri(uniform), strict=True))
+        normal = scipy.special.ndtri(uniform)
+        mixed = sum(w[:, None] * row for w, row in zip(self._root.T, normal, strict=True))
         return self.mean[:, None] + self.sd[:, None] * mixed
 
 
@@ -194,13 +195,11 @@ def _sobol_basis(width: int, size: int, seed: int) -> tuple[np.ndarray, list[np.
 
     SciPy reaches a far point only by stepping through all before it, so that is done just once.
     """
-    from scipy.stats.qmc import Sobol
-
     if size > 2**SOBOL_BITS:
         raise InputError(
             f"size is {size:,}, but a Sobol design has at most {2**SOBOL_BITS:,} draws"
         )
-    engine = Sobol(width, bits=SOBOL_BITS, rng=seed)
+    engine = scipy.stats.qmc.Sobol(width, bits=SOBOL_BITS, rng=seed)
 
     def point(index: int) -> np.ndarray:
         if index > engine.num_generated:

@@ -1,6 +1,7 @@
 """A design is a product of factors. Each is one dimension of the result, and sets some names."""
 
 import abc
+import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +11,6 @@ import numpy as np
 from qcjax.core import checks
 from qcjax.core.describe import describe
 from qcjax.core.errors import InputError
-from qcjax.core.parameters import with_fields
 from qcjax.core.roles import dominance_number, is_dominance
 
 
@@ -71,7 +71,9 @@ class Table(Factor):
         return list(self.columns)
 
     def part(self, where: slice) -> "Table":
-        return with_fields(self, columns={k: values[where] for k, values in self.columns.items()})
+        part = copy.copy(self)
+        part.columns = {name: values[where] for name, values in self.columns.items()}
+        return part
 
     def values(self) -> dict[str, np.ndarray]:
         return self.columns

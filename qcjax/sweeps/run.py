@@ -21,6 +21,7 @@ from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.fingerprint import holds_users_code
 from qcjax.core.parameters import meanings
 from qcjax.core.status import Status
+from qcjax.core.words import PRECISIONS
 from qcjax.models.base import Model, require_model
 from qcjax.sweeps.cluster import describe_cluster, run_on_cluster
 from qcjax.sweeps.devices import describe_devices, find_devices
@@ -35,8 +36,6 @@ from qcjax.sweeps.sinks import MemorySink, Sink
 from qcjax.sweeps.store import StoreSink
 from qcjax.sweeps.summary import SummarySink
 from qcjax.sweeps.work import Report, Task, Work, run_here
-
-PRECISIONS = ("float64", "float32")
 
 
 # A sweep is a compiled loop, even while the user debugs other code without compiling.

@@ -1,31 +1,23 @@
-"""The population that a simulation starts from."""
+"""The start, the times and the clock of a simulation. Checking them needs no JAX."""
 
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
-import jax.numpy as jnp
-import numpy as np
-
 from qcjax.core import checks
-from qcjax.core.algebra import total
 from qcjax.core.checks import Number, Rule
-from qcjax.core.errors import InputError
-from qcjax.dynamics.life_cycle import State, colony_means
-from qcjax.models.base import Model
-from qcjax.models.genetics import LOCI
-from qcjax.models.mating import mating_groups, share_of
-from qcjax.models.table import QUEENS
+from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.words import CLOCKS, LOCI, QUEENS
 
 # An allele frequency, colony frequencies by (queen's mutant copies, mutant mates), or an allele
 # frequency for each of two loci.
 Start: TypeAlias = Number | dict[tuple[int, int], Number] | tuple[Number, Number]
 
 
-def read_start(model: Model, start: Any) -> Start:
-    """Check a user's `start`, and put it in the form that the other functions here take."""
+def read_start(start: Any, n: Number, loci: int) -> Start:
+    """Check a user's `start`, and put it in the form that the engines take."""
     parsed: Start
-    if model._genetics.loci > 1:
+    if loci > 1:
         parsed = _by_locus(start)
     elif isinstance(start, Mapping):
         parsed = {
@@ -36,11 +28,11 @@ def read_start(model: Model, start: Any) -> Start:
             raise InputError(f"start must list colony types once each, but lists {list(start)}")
     else:
         parsed = checks.as_number("start", start)
-    checks.enforce(start_rules(model, parsed))
+    checks.enforce(start_rules(parsed, n))
     return parsed
 
 
-def start_rules(model: Model, start: Start) -> Iterator[Rule]:
+def start_rules(start: Start, n: Number) -> Iterator[Rule]:
     if isinstance(start, tuple):
         yield from map(checks.fraction, (f"start[{locus!r}]" for locus in LOCI), start)
         return
@@ -50,22 +42,32 @@ def start_rules(model: Model, start: Start) -> Iterator[Rule]:
     for (g, m), frequency in start.items():
         name = f"start['{QUEENS[g]},{m}']"
         yield checks.fraction(name, frequency)
-        yield Rule("n", model.n, model.n >= m, f"{m} or more, as {name} has {m} mutant mates")
-    whole = total(start.values())
+        yield Rule("n", n, n >= m, f"{m} or more, as {name} has {m} mutant mates")
+    whole = sum(start.values())
     slack = max(1e-9, 8 * checks.rounding_unit())
     yield Rule("the sum of the frequencies in start", whole, abs(whole - 1) <= slack, "1")
 
 
-def listed_means(model: Model, start: dict[tuple[int, int], Number], colonies: bool) -> State:
-    """The means over the types of colony that a start lists."""
-    terms = []
-    for (queen, carriers), frequency in start.items():
-        types = np.array([[queen] * 2, [0, 1], [carriers] * 2])
-        for mates, queens in mating_groups(model.n):
-            by_father = colony_means(model, *types, mates, colonies)  # type: ignore[call-arg]
-            share = share_of(carriers, mates)
-            terms.append(frequency * queens * by_father @ jnp.array([1 - share, share]))
-    return total(terms) / total(start.values())
+def read_times(times: Any) -> Number:
+    times = checks.as_floats("times", times)
+    times = checks.as_vector("times", times if times.ndim else times[None])
+    checks.enforce(time_rules(times))
+    return times
+
+
+def time_rules(times: Number) -> Iterator[Rule]:
+    yield checks.finite("an entry of times", times)
+    yield Rule("an entry of times", times, times >= 0, "0 or more")
+    ascending = "at least the entry before it: sort the times in ascending order"
+    yield Rule("an entry of times", times[1:], times[1:] >= times[:-1], ascending)
+
+
+def clock_rules(clock: str, n: Number) -> Iterator[Rule]:
+    if clock not in CLOCKS:
+        raise unknown_name("clock", clock, CLOCKS)
+    if clock == "paper":
+        expected = "a whole number on the paper's clock; clock='generations' takes any n"
+        yield Rule("n", n, n % 1 == 0, expected)
 
 
 def _by_locus(start: Any) -> tuple[Number, ...]:
