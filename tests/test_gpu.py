@@ -38,8 +38,11 @@ def assert_close(result, expected, error):
 
 
 def gradient(model, times, start):
+    """At the default tolerance either engine's slopes are off by up to 1e-6."""
+
     def final(values):
-        return qc.simulate(model.replace(values), times[1:], start).allele_frequency[0]
+        run = qc.simulate(model.replace(values), times[1:], start, tolerance=1e-9)
+        return run.allele_frequency[0]
 
     slopes = jax.grad(final)({name: model.parameters[name] for name in GRID})
     return {f"by {name}": slope for name, slope in slopes.items()}
