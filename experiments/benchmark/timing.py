@@ -1,5 +1,6 @@
 """How everything here is timed."""
 
+import random
 import statistics
 import time
 import timeit
@@ -34,12 +35,17 @@ def timed(function: Callable[[], Any], repeats: int = 20, budget: float = 2.0) -
     return Timing(min(times[1:]), max(times[0] - min(times[1:]), 0.0), result)
 
 
-def timed_in_turn(functions: Sequence[Callable[[], Any]], budget: float = 15.0) -> list[float]:
-    """The median seconds of each. They alternate, so that all meet the same noise."""
-    rounds: list[list[float]] = []
-    while len(rounds) < 5 or sum(map(sum, rounds)) < budget:
-        rounds.append([timeit.timeit(function, "gc.enable()", number=1) for function in functions])
-    return [statistics.median(seconds) for seconds in zip(*rounds, strict=True)]
+def timed_in_turn(functions: Sequence[Callable[[], Any]], budget: float = 30.0) -> list[float]:
+    """The median seconds of each. They take turns, so that all meet the same noise.
+
+    The order is shuffled, so that none always finds the caches as a rival left them.
+    """
+    seconds: list[list[float]] = [[] for _ in functions]
+    order = random.Random(0)
+    while len(seconds[0]) < 5 or sum(map(sum, seconds)) < budget:
+        for i in order.sample(range(len(functions)), len(functions)):
+            seconds[i].append(timeit.timeit(functions[i], "gc.enable()", number=1))
+    return [statistics.median(own) for own in seconds]
 
 
 def on_all_cores(function: Callable[[Any], Any], pieces: Any) -> list[Any]:
