@@ -25,6 +25,7 @@ import release
 import small_effects
 import two_loci
 import workloads
+from jax.experimental.compilation_cache import compilation_cache
 
 import qcjax as qc
 
@@ -74,6 +75,8 @@ def main() -> None:
 
     # Or else the times to compile would be those of whatever an earlier run left.
     jax.config.update("jax_enable_compilation_cache", False)
+    # JAX reads that setting once, and importing the workloads has already compiled something.
+    compilation_cache.reset_cache()
     results: dict = {"machine": machine()}
     print(results["machine"])
     for name in arguments.workloads or WORKLOADS:
