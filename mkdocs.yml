@@ -29,6 +29,7 @@ nav:
       - simulating.md
       - regimes.md
       - small_effects.md
+      - sex_allocation.md
       - two_loci.md
       - fitting.md
       - experiments.md

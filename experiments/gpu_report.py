@@ -24,7 +24,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from benchmark.programs import Instruction, Program
-from benchmark.workloads import GRID, LONG, MODEL, P0, R1, SHORT, Problem, with_gradient
+from benchmark.workloads import (
+    CURVED_TEN,
+    CURVED_TWENTY,
+    GRID,
+    LONG,
+    P0,
+    R1,
+    SHORT,
+    TEN_MATES,
+    TWENTY_MATES,
+    Problem,
+    with_gradient,
+)
 from jax.experimental import topologies
 
 import qcjax as qc
@@ -37,15 +49,18 @@ from qcjax.sweeps.kernel import GPU_LAUNCH, Launcher, memory_of
 from qcjax.sweeps.plan import read_plan
 
 ROOT = {"criterion": "invasion", "parameter": "r_z.start", "bracket": (0.2, 4.0)}
-# The function, the number of mates, and the options.
+# The function, the problem whose model it takes, and the options.
 SWEEPS = {
-    "classify": (qc.classify, 2, {}),
-    "threshold": (qc.threshold, 2, ROOT),
-    "equilibria": (qc.equilibria, 2, {}),
-    "simulate": (qc.simulate, 2, SHORT.options),
-    "simulate-10": (qc.simulate, 10, SHORT.options),
-    "gradient": (with_gradient, 2, {"start": SHORT.start}),
-    "gradient-10": (with_gradient, 10, {"start": SHORT.start}),
+    "classify": (qc.classify, SHORT, {}),
+    "threshold": (qc.threshold, SHORT, ROOT),
+    "equilibria": (qc.equilibria, SHORT, {}),
+    "simulate": (qc.simulate, SHORT, SHORT.options),
+    "simulate-10": (qc.simulate, TEN_MATES, SHORT.options),
+    "simulate-20": (qc.simulate, TWENTY_MATES, SHORT.options),
+    "power-10": (qc.simulate, CURVED_TEN, SHORT.options),
+    "power-20": (qc.simulate, CURVED_TWENTY, SHORT.options),
+    "gradient": (with_gradient, SHORT, {"start": SHORT.start}),
+    "gradient-power-10": (with_gradient, CURVED_TEN, {"start": SHORT.start}),
 }
 MOST_SPILLED, MOST_MEMORY, MOST_BYTES, MOST_WAITS, MOST_IDLE = 1024, 1e9, 600, 1 / 8, 1 / 4
 
@@ -121,7 +136,7 @@ def run_schedule(problem: Problem) -> dict[str, float]:
         control, first = stepping.starting_point(equations, state, run, Settings.easing)
         return control, stepping.set_off(first, horizon, DEFAULT_MAX_STEPS)
 
-    every = 1 if problem.mates == 2 else 16  # Ten mates are run only to count their steps.
+    every = 1 if problem.mates == 2 else 16  # More mates are run only to count their steps.
     points = jax.jit(jax.vmap(set_off))(P0[::every], R1[::every])
     final, turns = jax.jit(schedules.take_turns, static_argnums=0)(tuning, *points)
     needed = jnp.sum(DEFAULT_MAX_STEPS - final.steps_left)
@@ -156,8 +171,8 @@ def registers_and_spills(ptx: Path) -> tuple[int, int]:
 
 
 def report(name: str, card_name: str, steps: float, dumps: Path, out: Path) -> dict[str, Any]:
-    (function, mates, options), card = SWEEPS[name], CARDS[card_name]
-    job = prepare(read_plan(function, MODEL.replace({"n": mates}), GRID, options))
+    (function, problem, options), card = SWEEPS[name], CARDS[card_name]
+    job = prepare(read_plan(function, problem.model, GRID, options))
     job, device = job.with_structure(platform="gpu"), card.device(card_name)
     launcher = Launcher(job, (), device, chunk_size=GPU_LAUNCH[0], x64=True)
     kernel, lanes = launcher.kernel(), launcher.launch.lanes
@@ -194,7 +209,7 @@ def report(name: str, card_name: str, steps: float, dumps: Path, out: Path) -> d
 
 def limits_passed(name: str, row: dict[str, Any]) -> list[str]:
     limits = {"spilled bytes": MOST_SPILLED, "memory": MOST_MEMORY, "waits a step": MOST_WAITS}
-    limits |= {"idle": MOST_IDLE} | ({"bytes a step": MOST_BYTES} if name == "simulate" else {})
+    limits |= {"idle": MOST_IDLE} | ({"bytes a step": MOST_BYTES} if "simulate" in name else {})
     return [
         f"{name}: {key} is above {most:g}" for key, most in limits.items() if row.get(key, 0) > most
     ]
@@ -231,10 +246,10 @@ def main(dumps: Path) -> None:
             for label, problem in {"A": SHORT, "B": LONG}.items():
                 record(f"the schedule on {label}", name, run_schedule(problem))
             continue
-        _, mates, options = SWEEPS[name]
+        _, problem, options = SWEEPS[name]
         # A search for a root takes at least one burst.
         steps = (
-            run_schedule(SHORT._replace(mates=mates))["steps a point"]
+            run_schedule(problem)["steps a point"]
             if "start" in options
             else engines.GPU_TUNING.burst
         )

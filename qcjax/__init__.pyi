@@ -6,11 +6,13 @@ from .core.errors import InputError as InputError
 from .core.parameters import parameter as parameter
 from .core.status import Status as Status
 from .models.alleles import QueenControl as QueenControl
+from .models.alleles import QueenSexAllocation as QueenSexAllocation
 from .models.alleles import WorkerPolicing as WorkerPolicing
 from .models.alleles import WorkerResistance as WorkerResistance
+from .models.alleles import WorkerSexAllocation as WorkerSexAllocation
 from .models.alleles import WorkerSterility as WorkerSterility
 from .models.base import Model as Model
-from .models.base import Phenotype as Phenotype
+from .models.phenotype import Phenotype as Phenotype
 from .models.two_loci import ControlAndResistance as ControlAndResistance
 from .models.two_loci import ControlAndSterility as ControlAndSterility
 from .models.two_loci import TwoLocusModel as TwoLocusModel

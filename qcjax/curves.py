@@ -289,6 +289,13 @@ def has_built_in_shape(curve: Curve | type[Curve]) -> bool:
     return kind.__call__ in (shape.__call__ for shape in _SHAPES)
 
 
+def degree_of(curve: Curve) -> int | None:
+    """Return the curve's degree, if its very class makes it a polynomial."""
+    if type(curve) is Bernstein:
+        return len(curve.coefficients) - 1
+    return 1 if type(curve) is Linear else None
+
+
 def corners_of(curve: Curve) -> tuple[Scalar, ...]:
     """Return the z inside (0, 1) at which the curve's slope is known to jump."""
     return curve._corners

@@ -22,7 +22,8 @@ where the condition holds. The others return the ratio of efficiencies above whi
 Equations 5 and 14 define the straight lines. Resistance is sterility with the alleles' names
 exchanged, so each of its conditions is one of sterility's under another number.
 
-`selection_gradient`, for alleles of small effect, is not from that paper.
+All of them take a colony to rear as many gynes as drones. `selection_gradient`, for alleles of
+small effect, and `workers_sex_ratio` are not from that paper.
 """
 
 import jax
@@ -31,7 +32,7 @@ import jax.numpy as jnp
 from qcjax.core.types import Floats, Scalar
 from qcjax.curves import Curve, Linear
 
-__all__ = ["selection_gradient"]
+__all__ = ["selection_gradient", "workers_sex_ratio"]
 __all__ += [f"condition_{number}" for number in range(1, 21)]
 
 
@@ -117,6 +118,16 @@ def selection_gradient(
     forgone = 0.0 if policing else jnp.where(z < 1, (1 - p) / jnp.where(z < 1, 1 - z, 1.0), dp)
     numerator = 2 * (2 + n + n * p) * dr / r + (n - 2) * dp - (3 * n - 2) * forgone
     return numerator / (8 * n * (2 + p))
+
+
+def workers_sex_ratio(n: Floats, p: Floats) -> Floats:
+    """Return the gynes for each drone at which small steps end, if the workers' genes decide.
+
+        (1 + p)(n + 2) / [2np + (1 − p)(n + 2)]
+
+    It is 3 for n = p = 1. If the queen's genes decide, the ratio is 1 for any n and p.
+    """
+    return (1 + p) * (n + 2) / (2 * n * p + (1 - p) * (n + 2))
 
 
 condition_3 = condition_13

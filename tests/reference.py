@@ -19,12 +19,14 @@ MODELS = {
     "worker_sterility": qc.WorkerSterility,
     "worker_resistance": qc.WorkerResistance,
     "worker_policing": qc.WorkerPolicing,
+    "worker_sex_allocation": qc.WorkerSexAllocation,
+    "queen_sex_allocation": qc.QueenSexAllocation,
 }
 
 
 def model_of(case):
     settings = dict(case["case"])
-    for name in {"p_z", "r_z"} & settings.keys():
+    for name in {"p_z", "r_z", "f_z"} & settings.keys():
         keys = settings[name]
         kind = Points if "z" in keys else Bernstein if "coefficients" in keys else Power
         settings[name] = kind(**keys)

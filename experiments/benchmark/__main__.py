@@ -33,8 +33,10 @@ import qcjax as qc
 WORKLOADS = {
     "A": dynamics.short_runs,
     "A-power": dynamics.curved_runs,
-    "A-ten": dynamics.ten_mates,
-    "A-twenty": dynamics.twenty_mates,
+    "A-power-ten": dynamics.curved_with_ten,
+    "A-power-twenty": dynamics.curved_with_twenty,
+    "A-twenty": dynamics.straight_with_twenty,
+    "A-mates": dynamics.straight_by_mates,
     "B": dynamics.long_runs,
     "C": analysis.regimes,
     "D": analysis.thresholds,

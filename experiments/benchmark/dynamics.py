@@ -10,7 +10,18 @@ import numpy as np
 import peers
 from matplotlib.figure import Figure
 from timing import Timing, timed, timed_in_turn, verdict
-from workloads import CURVED, LONG, P0, R1, SHORT, TEN_MATES, TWENTY_MATES, Problem, trajectories
+from workloads import (
+    CURVED,
+    CURVED_TEN,
+    CURVED_TWENTY,
+    LONG,
+    P0,
+    R1,
+    SHORT,
+    TWENTY_MATES,
+    Problem,
+    trajectories,
+)
 
 from qcjax.sweeps.kernel import compile_kernel
 
@@ -18,6 +29,7 @@ HAS_HEYOKA = importlib.util.find_spec("heyoka") is not None
 # These choose its orders 6 to 9, and 12.
 HEYOKA_TOLERANCES = [1e-4, 7e-6, 1e-6, 2e-7, 1e-9]
 
+TOLERANCES = [3e-6, 2e-6, 1.5e-6, 1.2e-6, 8e-7, 5e-7, 3e-7]
 Row = dict[str, Any]
 
 
@@ -42,17 +54,37 @@ def long_runs() -> Row:
 
 def curved_runs() -> Row:
     """A, with both curves rising as z to the power 0.7."""
-    return _against_heyoka(CURVED, 1)
+    return _against_heyoka(CURVED, 1.5)
 
 
-def ten_mates() -> Row:
-    """A with ten mates."""
-    return _against_heyoka(TEN_MATES, 1.2)
+def curved_with_ten() -> Row:
+    """A-power with ten mates."""
+    return _against_heyoka(CURVED_TEN, 1.5)
 
 
-def twenty_mates() -> Row:
+def curved_with_twenty() -> Row:
+    """A-power with twenty mates."""
+    return _against_heyoka(CURVED_TWENTY, 1.2)
+
+
+def straight_with_twenty() -> Row:
     """A with twenty mates."""
     return _against_heyoka(TWENTY_MATES, 1)
+
+
+def straight_by_mates() -> Row:
+    """A with 20 and with 50 mates against two, each at its loosest tolerance within the error."""
+    runs = {}
+    for mates in (2, 20, 50):
+        race = _Race(SHORT._replace(mates=mates), TOLERANCES)
+        rows = zip(race.rows, race.runs, strict=True)
+        runs[mates] = next(run for row, run in rows if row["error"] <= SHORT.allowed_error)
+    seconds = dict(zip(runs, timed_in_turn([*runs.values()], budget=10), strict=True))
+    verdicts = [
+        verdict(f"{mates} mates / two", seconds[mates] / seconds[2], 1.5, at_most=True)
+        for mates in (20, 50)
+    ]
+    return {"rows": seconds, "verdicts": verdicts}
 
 
 def work_precision(results: Row) -> Figure:
@@ -75,7 +107,7 @@ def work_precision(results: Row) -> Figure:
 
 
 def _against_heyoka(problem: Problem, target: float) -> Row:
-    race = _Race(problem, [3e-6, 2e-6, 1.2e-6, 8e-7, 5e-7, 3e-7])
+    race = _Race(problem, TOLERANCES)
     race.enter_heyoka()
     return race.result({"heyoka": target})
 

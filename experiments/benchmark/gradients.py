@@ -5,9 +5,9 @@ from typing import Any
 
 from timing import timed, verdict
 from workloads import (
+    CURVED_TEN,
     GRID,
     SHORT,
-    TEN_MATES,
     final_frequency,
     sweep,
     with_gradient,
@@ -16,11 +16,11 @@ from workloads import (
 
 
 def gradients() -> dict[str, Any]:
-    """A's result and its gradient in 4 parameters and in 16, with two mates and with ten."""
+    """A's result and its gradient in 4 parameters and in 16, and in 4 on A-power-ten."""
     rows, verdicts = {}, []
     for problem, targets in [
         (SHORT, {with_gradient: 8, with_sixteen_slopes: 12}),
-        (TEN_MATES, {with_gradient: 8}),
+        (CURVED_TEN, {with_gradient: 8}),
     ]:
         for function in (final_frequency, *targets):
             run = functools.partial(sweep, function, problem.model, GRID, start=problem.start)

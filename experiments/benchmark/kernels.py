@@ -19,7 +19,7 @@ from qcjax.kernels import stepping, system
 from qcjax.kernels.engines import CPU_TUNING
 from qcjax.kernels.fusion import fuse
 
-LANES = 64
+LANES = 72
 
 
 def plain_engine() -> dict[str, Any]:

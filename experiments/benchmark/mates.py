@@ -7,7 +7,7 @@ from unittest import mock
 
 import numpy as np
 from timing import timed, verdict
-from workloads import GRID, MODEL, SHORT, sweep
+from workloads import CURVED, GRID, MODEL, SHORT, sweep
 
 import qcjax as qc
 from qcjax.sweeps.work import Bar
@@ -18,8 +18,10 @@ STOPS = np.linspace(0.01, 1, 100)
 def cost_by_mates() -> dict[str, Any]:
     """Cost per step for n = 2, 20 and 200."""
     queen = qc.QueenControl(n=2, p=0.5, r=1, p_mut=1, r_mut=0.9, dominance="recessive")
-    costs: dict[str, dict[int, float]] = {"queen control": {}, "worker sterility": {}}
-    for name, model, axis in zip(costs, (queen, MODEL), ("p", "p_z.start"), strict=True):
+    models = {"queen control": queen, "straight lines": MODEL, "power curves": CURVED.model}
+    costs: dict[str, dict[int, float]] = {name: {} for name in models}
+    for name, model in models.items():
+        axis = "p" if model is queen else "p_z.start"
         for n in (2, 20, 200):
             # Stops this close together take exactly one step each.
             options = {
@@ -39,7 +41,7 @@ def cost_by_mates() -> dict[str, Any]:
                 f"  {name}, n = {n}: {costs[name][n]:,.0f} ns a step, "
                 f"compile {timing.compile_seconds:.1f} s"
             )
-    queens, workers = costs.values()
+    queens, _, workers = costs.values()
     verdicts = [
         verdict("queen control, n = 200 / n = 2", queens[200] / queens[2], 1.2, at_most=True)
     ]
@@ -51,18 +53,18 @@ def cost_by_mates() -> dict[str, Any]:
 
 
 def mixed_mates() -> dict[str, Any]:
-    """A's runs at 128 × 128 points with 1, 2, 3 and 50 mates, in one sweep and in four."""
+    """A-power's runs at 128 × 128 points with 1, 2, 3 and 50 mates, in one sweep and in four."""
     grid, mates = {name: values[::2] for name, values in GRID.items()}, [1, 2, 3, 50]
-    run = functools.partial(sweep, qc.simulate, **SHORT.options)
+    run, model = functools.partial(sweep, qc.simulate, **SHORT.options), CURVED.model
     timings = {
-        "four sweeps": timed(lambda: [run(MODEL.replace({"n": n}), grid) for n in mates], budget=6),
-        "n first": timed(lambda: run(MODEL, {"n": mates} | grid), budget=6),
-        "n last": timed(lambda: run(MODEL, grid | {"n": mates}), budget=6),
+        "four sweeps": timed(lambda: [run(model.replace({"n": n}), grid) for n in mates], budget=6),
+        "n first": timed(lambda: run(model, {"n": mates} | grid), budget=6),
+        "n last": timed(lambda: run(model, grid | {"n": mates}), budget=6),
     }
     for name, timing in timings.items():
         print(f"  {name}: {timing.seconds:.2f} s, compile {timing.compile_seconds:.1f} s")
     apart, *together = (timing.seconds for timing in timings.values())
-    first, longest = _waits_for_progress(lambda: run(MODEL, {"n": [200, 2]} | grid))
+    first, longest = _waits_for_progress(lambda: run(model, {"n": [200, 2]} | grid))
     print(
         f"  with n = 200, progress first shows after {first:.1f} s, and pauses for {longest:.1f} s"
     )

@@ -153,7 +153,9 @@ def _polynomials(mates: int, exponent: float) -> np.ndarray:
     y = Polynomial([0.5, 0.5])
     chances = [(math.comb(mates, m) * y**m * (1 - y) ** (mates - m)).coef for m in range(mates + 1)]
     corners = [brood_table(p0, r1, mates, exponent) for p0 in (0, 1) for r1 in (0, 1)]
-    return np.einsum("cgmk,mj->ckgj", np.reshape(corners, (4, 3, mates + 1, 4)), chances)
+    whole = np.einsum("cgmk,mj->ckgj", np.reshape(corners, (4, 3, mates + 1, 4)), chances)
+    # With straight lines the higher powers vanish, for heyoka as for qcjax.
+    return whole[..., :3] if exponent == 1 else whole
 
 
 @functools.cache
@@ -165,9 +167,9 @@ def _heyoka_integrator(mates: int, exponent: float, tolerance: float, batch: int
     all_gynes = heyoka.sum(state[:3])
     Aa, aa, y = (part / all_gynes for part in state[1:4])
     powers = [heyoka.expression(1.0), 2 * y - 1]
-    for j in range(2, mates + 1):
-        powers.append(powers[j // 2] ** 2 if j % 2 == 0 else powers[j - 1] * powers[1])
     used = _used_coefficients(mates, exponent)
+    for j in range(2, used.shape[-1]):
+        powers.append(powers[j // 2] ** 2 if j % 2 == 0 else powers[j - 1] * powers[1])
     numbers = (heyoka.par[i] for i in itertools.count())
     new = []
     for by_queen in used:

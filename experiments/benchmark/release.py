@@ -1,4 +1,4 @@
-"""Today's code beside release 0.1.0, each in its own process. As a script, it is such a process."""
+"""Today's code beside the releases, each in its own process. As a script, it is such a process."""
 
 import contextlib
 import functools
@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 from timing import verdict
 
-ROOT, RELEASE = Path(__file__).parents[2], "518efce"
-# A rate within noise of the release's is no slower.
-TARGETS = {"A": 1.3, "A-ten": 1.3, "A-twenty": 0.95, "B": 0.95, "C": 0.95, "D": 0.95}
+ROOT = Path(__file__).parents[2]
+GRADIENTS = ("gradient", "gradient-ten", "gradient-power-ten")
+# The least rate of each sweep, over that of a release. One within noise of it is no slower.
+TARGETS = {"518efce": {"B": 1}, "0ba959d": dict.fromkeys(["A", "C", "D", *GRADIENTS], 0.95)}
 SECONDS_EACH = 8
 
 
@@ -37,29 +38,35 @@ def both_versions(release: str) -> Iterator[dict[str, Path]]:
 def rates_against_release() -> dict[str, Any]:
     """The best time of each version, in alternate runs so that both meet the same noise."""
     rows, verdicts = {}, []
-    with both_versions(RELEASE) as versions, contextlib.ExitStack() as stack:
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        old, new = (
-            stack.enter_context(
-                subprocess.Popen(
-                    [sys.executable, __file__],
-                    env=os.environ | {"PYTHONPATH": str(folder)},
-                    **pipes,
-                )
-            )
-            for folder in versions.values()
-        )
-        for name, target in TARGETS.items():
-            runs = [[_ask(old, name), _ask(new, name)]]
-            while len(runs) < 4 or np.sum(runs[1:], axis=(0, 1))[0] < SECONDS_EACH:
-                runs.append([_ask(old, name), _ask(new, name)])
-            (before, old_mean), (now, new_mean) = np.min(runs, axis=0)
-            rows[name] = {"0.1.0": before, "now": now, "gap": abs(new_mean - old_mean)}
-            print(
-                f"  {name}: {before:.3f} s, now {now:.3f} s; means apart by {rows[name]['gap']:.0e}"
-            )
-            verdicts.append(verdict(f"{name}, rate / the release's", before / now, target))
+    for release, targets in TARGETS.items():
+        with both_versions(release) as versions:
+            for name, target in targets.items():
+                rows[name] = row = _in_turn(name, [*versions.values()])
+                print(f"  {name}, in {release} and now: {row}")
+                before, now = row["seconds"]
+                verdicts.append(verdict(f"{name}, rate / the release's", before / now, target))
+                if name in GRADIENTS:
+                    before, now = row["compiling"]
+                    verdicts.append(verdict("its compiling / that", now / before, 0.5, True))
     return {"rows": rows, "verdicts": verdicts}
+
+
+def _in_turn(name: str, folders: list[Path]) -> dict[str, list[float]]:
+    """Run one sweep in a new process for each version, with nothing cached."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with contextlib.ExitStack() as stack:
+        processes = []
+        for folder in folders:
+            own = {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+            started = subprocess.Popen([sys.executable, __file__], env=os.environ | own, **pipes)
+            processes.append(stack.enter_context(started))
+            _ask(started, "imports")
+        runs: list[list[list[float]]] = []
+        while len(runs) < 4 or np.sum(runs[1:], axis=(0, 1))[0] < SECONDS_EACH:
+            runs.append([_ask(process, name) for process in processes])
+    seconds, means = np.min(runs, axis=0).T
+    compiling = (np.array(runs)[0, :, 0] - seconds).round(1)
+    return {"seconds": seconds.tolist(), "compiling": compiling.tolist(), "means": means.tolist()}
 
 
 def _ask(process: Any, name: str) -> list[float]:
@@ -70,9 +77,19 @@ def _ask(process: Any, name: str) -> list[float]:
 def _sweeps() -> dict[str, Callable[[], Any]]:
     import workloads as w
 
-    problems = {"A": w.SHORT, "A-ten": w.TEN_MATES, "A-twenty": w.TWENTY_MATES, "B": w.LONG}
-    runs = {name: functools.partial(w.trajectories, problem) for name, problem in problems.items()}
-    return runs | {"C": w.regimes, "D": w.thresholds}
+    def gradient(problem: w.Problem) -> Any:
+        return w.sweep(w.with_gradient, problem.model, w.GRID, start=problem.start).value_1_1
+
+    return {
+        "imports": lambda: np.array(callable(w.qc.simulate)),
+        "A": functools.partial(w.trajectories, w.SHORT),
+        "B": functools.partial(w.trajectories, w.LONG),
+        "C": w.regimes,
+        "D": w.thresholds,
+        "gradient": functools.partial(gradient, w.SHORT),
+        "gradient-ten": functools.partial(gradient, w.TEN_MATES),
+        "gradient-power-ten": functools.partial(gradient, w.CURVED_TEN),
+    }
 
 
 if __name__ == "__main__":

@@ -42,6 +42,7 @@ SHORT = Problem(start=0.1, horizon=200.0, allowed_error=1e-7, tolerance=8e-7)
 LONG = Problem(start=1e-3, horizon=1e5, allowed_error=1e-6, tolerance=2e-6)
 CURVED = SHORT._replace(exponent=0.7)
 TEN_MATES, TWENTY_MATES = SHORT._replace(mates=10), SHORT._replace(mates=20)
+CURVED_TEN, CURVED_TWENTY = CURVED._replace(mates=10), CURVED._replace(mates=20)
 
 sweep = functools.partial(qc.sweep, progress=False)
 

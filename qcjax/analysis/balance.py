@@ -5,7 +5,7 @@ What is left is whether the drones' share then rises or falls. Positions are the
 share, and everything is worked out from the side of the rarer allele, to keep its digits.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,10 @@ from qcjax.analysis.margins import Margin, mutant_value, rounding_per_term
 from qcjax.compiling.calls import compiled
 from qcjax.core.algebra import dot, total, tree_where
 from qcjax.core.types import Flags, Floats, Scalar
-from qcjax.models.base import Genotypes, Model, is_valid
-from qcjax.models.brood import Colony, colony, efficiency
+from qcjax.models.base import Model, is_valid
+from qcjax.models.brood import Colony, colony, efficiency, gyne_share
 from qcjax.models.mating import binomial
+from qcjax.models.phenotype import Genotypes
 from qcjax.models.table import tabulate
 
 # The iteration converges quadratically from its first guess, so these reach full precision.
@@ -49,6 +50,11 @@ class RestingState(NamedTuple):
     allele_frequency: Floats
     mean_p: Floats
     mean_r: Floats
+    gyne_share: Floats
+
+    @classmethod
+    def of(cls, frequency: Floats, p: Floats, gynes: Floats, drones: Floats) -> Self:
+        return cls(frequency, p, efficiency(gynes, drones), gyne_share(gynes, drones))
 
 
 class Balance(NamedTuple):
@@ -72,8 +78,8 @@ class Balance(NamedTuple):
     def state(self, log_odds: Scalar) -> RestingState:
         _, rare, gynes, means = self._rest(log_odds)
         frequency = (gynes.Aa + 2 * gynes.aa + rare) / 3
-        mean_r = efficiency(total(means[:3]), means.drones)
-        return RestingState(jnp.where(log_odds > 0, 1 - frequency, frequency), means.p, mean_r)
+        frequency = jnp.where(log_odds > 0, 1 - frequency, frequency)
+        return RestingState.of(frequency, means.p, total(means[:3]), means.drones)
 
     def parents(self, log_odds: Scalar) -> tuple[Float[Array, "3"], Float[Array, "2"]]:
         """Return the shares of the three kinds of gyne, and of the two kinds of drone."""
@@ -143,6 +149,7 @@ def _side(model: Model, table_size: int | None, swapped: bool) -> tuple[Side, Co
         surplus = row.surplus_over(resident)
         is_alike = (surplus.gynes == 0) & (surplus.drones == 0) & (surplus.mutant_drones == 0)
         size = jnp.where(is_alike, 0.0, 2 + mutant_value(resident, surplus.gynes, surplus.drones))
+        size *= resident.magnification
         return _Columns(
             *row.brood[:3],
             extra_value=mutant_value(resident, surplus.mutant_gynes, surplus.mutant_drones),

@@ -1,5 +1,6 @@
 """Selection on an allele of small effect is the derivative of its invasion margin by its own z."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -19,7 +20,8 @@ from qcjax.core.status import Status
 from qcjax.core.types import FloatArray, Floats, Given, Scalar
 from qcjax.curves import corners_of, slope_of
 from qcjax.models.alleles import WorkerModel
-from qcjax.models.base import Model, curves_of, is_valid, phenotype_of, require_one_locus
+from qcjax.models.base import Model, allocates, curves_of, is_valid, phenotype_of, require_one_locus
+from qcjax.models.phenotype import RESIDENT
 
 # A level below this counts as 0. A curve that leaves 0 vertically has a finite slope here.
 LEAST_Z = 1e-12
@@ -91,8 +93,8 @@ def _level_rules(model: Model) -> Iterator[Rule]:
         return
     alike = _at_levels(model, 0.3, 0.3)
     colonies = [phenotype_of(alike, females, females) for females in PURE_GENOTYPES]
-    p, r, laying = colonies[0]
-    gaps = [jnp.abs(other.p - p) + jnp.abs(other.r - r) / r for other in colonies[1:]]
+    (p, r, laying), f = colonies[0], colonies[0].f
+    gaps = [jnp.abs(c.p - p) + jnp.abs(c.r - r) / r + jnp.abs(c.f - f) for c in colonies[1:]]
     gap = total([*gaps, *(jnp.abs(chance - laying[0]) for chance in laying)])
     name = f"the effect that {type(model).__name__} has when z_mutant equals z_resident"
     yield Rule(name, gap, ~jnp.asarray(gap > rounding_per_term()), "0: small steps change z alone")
@@ -102,15 +104,15 @@ def _at_levels(model: Model, resident: Floats, mutant: Floats) -> Model:
     return with_fields(model, z_resident=resident, z_mutant=mutant, dominance=0.5)
 
 
-def level_curves(model: Model) -> tuple[OfLevel, OfLevel]:
-    """Return p and r as functions of a level that the whole population has."""
+def level_curves(model: Model) -> list[OfLevel]:
+    """Return p, r and any f as functions of a level that the whole population has."""
     if isinstance(model, WorkerModel) and is_built_in(type(model)):
-        return model.p_z, model.r_z  # These are the same, in less arithmetic.
+        return [*curves_of(model).values()]  # These are the same, in less arithmetic.
 
-    def at(z: Floats) -> tuple[Floats, ...]:
-        return phenotype_of(_at_levels(model, z, z), PURE_GENOTYPES[0], PURE_GENOTYPES[0])[:2]
+    def at(name: str, z: Floats) -> Floats:
+        return getattr(phenotype_of(_at_levels(model, z, z), RESIDENT, RESIDENT), name)
 
-    return lambda z: at(z)[0], lambda z: at(z)[1]
+    return [functools.partial(at, name) for name in ("prf" if allocates(model) else "pr")]
 
 
 @compiled  # Traced once, and not at each of its many uses.
@@ -121,8 +123,10 @@ def mutant_derivative(model: Model, resident: Scalar, mutant: Scalar) -> Margin:
         return first_order_margin(_at_levels(model, resident, z))
 
     margin, derivative = jax.jvp(invasion, (mutant,), (jnp.ones_like(mutant),))
-    p, r = level_curves(model)
+    p, r, *shares = level_curves(model)
     steepness = jnp.abs(slope_of(p, mutant)) + jnp.abs(slope_of(r, mutant) / r(mutant))
+    for f in shares:
+        steepness += jnp.abs(slope_of(f, mutant)) / (f(mutant) * (1 - f(mutant)))
     value = nan_unless(~jnp.isnan(margin.value), derivative.value)
     return Margin(value, 4 * margin.rounding * (1 + steepness))
 
@@ -130,6 +134,8 @@ def mutant_derivative(model: Model, resident: Scalar, mutant: Scalar) -> Margin:
 def gradient_at(model: Model, z: Scalar) -> Margin:
     z = jnp.asarray(z, float)
     z = jnp.where(z < LEAST_Z, LEAST_Z, z)
+    if allocates(model):  # At z = 1 there may be no drones, and so no finite gradient.
+        z = jnp.where(z > 1 - LEAST_Z, 1 - LEAST_Z, z)
     return mutant_derivative(model, z, z)
 
 
@@ -141,8 +147,8 @@ def corners(model: Model) -> list[Scalar]:
 
 @compiled
 def _selection_gradient(model: Model, z: FloatArray) -> SelectionGradient:
-    p, r = level_curves(model)
-    is_raised = (_leaves_vertically(p) | _leaves_vertically(r)) & (z < LEAST_Z)
+    is_vertical = jnp.array([*map(_leaves_vertically, level_curves(model))]).any()
+    is_raised = is_vertical & (z < LEAST_Z)
     # Unlike a choice of LEAST_Z, adding what is missing keeps the derivative by z.
     at = z + jax.lax.stop_gradient(jnp.where(is_raised, LEAST_Z - z, 0.0))
     value = jnp.vectorize(lambda z: mutant_derivative(model, z, z).value)(at)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int8
 
 from qcjax.compiling.passes import Stage, Stages, by_forward_passes
-from qcjax.compiling.settings import Effort, Engine, Settings, declare
+from qcjax.compiling.settings import Effort, Settings, declare
 from qcjax.compiling.sizing import padded, shared_size, sized
 from qcjax.core import checks
 from qcjax.core.result import first_status, nan_unless
@@ -21,8 +21,9 @@ from qcjax.dynamics.arguments import Simulation
 from qcjax.dynamics.engine import PLAIN, Integrator, Run
 from qcjax.dynamics.life_cycle import generation_rate
 from qcjax.kernels.engines import KERNELS
+from qcjax.kernels.polynomials import reduced_mates
 from qcjax.models.base import Model, acts_in_queen, genetics_of, is_valid
-from qcjax.models.brood import behaviour_of, efficiency
+from qcjax.models.brood import behaviour_of, efficiency, gyne_share
 from qcjax.models.table import most_mates
 
 # Up to this many, a sum over mates is short enough to be written out term by term.
@@ -51,6 +52,7 @@ class Solution(NamedTuple):
     alleles: dict[str, Float[Array, " time"]]
     mean_p: Float[Array, " time"]
     mean_r: Float[Array, " time"]
+    gyne_share: Float[Array, " time"]
     colonies: Float[Array, "time colony"]
     drones: Float[Array, "time haplotype"]
     status: Int8[Array, ""]
@@ -61,7 +63,9 @@ def integrate(settings: Settings, simulation: Simulation, by_adjoint: bool = Fal
     adjoint = None if simulation.colonies else _adjoint_if_cheaper
     model, stages = simulation.model, Stages(_pad, _prepare, _solve, adjoint)
     declare(Effort.TIME_STEPS)
-    if not acts_in_queen(model) and most_mates(model) > FEW_MATES:
+    has_kernels = settings.has_kernels and not (simulation.method or simulation.colonies)
+    mates = (has_kernels and reduced_mates(model, settings)) or most_mates(model)
+    if not acts_in_queen(model) and mates > FEW_MATES:
         declare(Effort.SUMS_OVER_MATES)
     if genetics_of(model).loci > 1:
         # The steps of two loci are long enough that optimising them pays within one call.
@@ -76,8 +80,7 @@ def integrate(settings: Settings, simulation: Simulation, by_adjoint: bool = Fal
 
 
 def _integrator(settings: Settings, run: Run) -> Integrator:
-    wants_kernels = settings.engine in (Engine.CPU_KERNELS, Engine.GPU_KERNELS)
-    return KERNELS if wants_kernels and run.loci == 1 and not run.method else PLAIN
+    return KERNELS if settings.has_kernels and run.loci == 1 and not run.method else PLAIN
 
 
 def _pad(settings: Settings, simulation: Simulation) -> Simulation:
@@ -123,14 +126,12 @@ def _generation_rates(model: Model) -> Iterator[Floats]:
         yield generation_rate(behaviour.gynes, behaviour.drones, model.n)
 
 
-def _adjoint_if_cheaper(
-    settings: Settings, prepared: Prepared, varied: frozenset[str], parameters: int
-) -> Stage | None:
+def _adjoint_if_cheaper(settings: Settings, prepared: Prepared, parameters: int) -> Stage | None:
     """Return the solver with the integrator's own adjoint, if that is cheaper than forward mode.
 
     One adjoint pass for each output time costs about as much as two forward passes.
     """
-    suits = _integrator(settings, prepared.run).has_adjoint and ".times" not in varied
+    suits = _integrator(settings, prepared.run).has_adjoint and "times" not in settings.varied
     is_cheaper = suits and parameters >= 2 * len(prepared.run.times)
     return functools.partial(_solve, backwards=True) if is_cheaper else None
 
@@ -164,6 +165,7 @@ def _solve(settings: Settings, prepared: Prepared, backwards: bool = False) -> S
         alleles,
         mean_p=share(means.p),
         mean_r=nan_unless(good, efficiency(means.gynes, means.drones.sum(axis=1))),
+        gyne_share=nan_unless(good, gyne_share(means.gynes, means.drones.sum(axis=1))),
         colonies=share(means.colonies),
         drones=nan_unless(good, means.drones),
         status=status,

@@ -15,6 +15,7 @@ from qcjax.compiling.settings import Effort, Settings, current_settings, declare
 from qcjax.compiling.sizing import sized
 from qcjax.core import checks
 from qcjax.core.errors import InputError
+from qcjax.core.parameters import with_fields
 from qcjax.core.register import built_in
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
@@ -25,7 +26,8 @@ from qcjax.dynamics.life_cycle import LifeCycle, State
 from qcjax.dynamics.step_size import rarest_followed
 from qcjax.dynamics.swings import HORIZON, Course, follow, log_odds
 from qcjax.models.base import Model, is_valid
-from qcjax.models.brood import efficiency
+from qcjax.models.brood import efficiency, gyne_share
+from qcjax.models.response import as_reported
 from qcjax.models.two_loci import require_two_loci
 
 # Changes in log-odds over the last nine tenths of the horizon: that of an allele at rest, at most,
@@ -59,10 +61,11 @@ class LongRun(Result):
     Attributes:
         control_ending: A `LongRunEnding` code for the control allele.
         worker_ending: The same for the workers' allele.
-        control_frequency: Its frequency at rest. This and the next three are NaN on a cycle.
+        control_frequency: Its frequency at rest. This and the next four are NaN on a cycle.
         worker_frequency: The same for the workers' allele.
         mean_p: The mean share of males that are the queen's sons, at rest.
         mean_r: The mean efficiency, at rest.
+        gyne_share: If the model gives f, the share of gynes in the whole population's brood.
         period: A cycle's length in generations; NaN at rest.
         control_low: The lowest frequency of control on a cycle, or its frequency at rest.
         control_high: The highest.
@@ -77,6 +80,7 @@ class LongRun(Result):
     worker_frequency: Float[Array, ""] = variable()
     mean_p: Float[Array, ""] = variable()
     mean_r: Float[Array, ""] = variable()
+    gyne_share: Float[Array, ""] = variable(default=None, kw_only=True)
     period: Float[Array, ""] = variable()
     control_low: Float[Array, ""] = variable()
     control_high: Float[Array, ""] = variable()
@@ -109,7 +113,8 @@ def long_run(
     declare(Effort.TIME_STEPS, Effort.SUMS_OVER_MATES)
     settings = current_settings()
     begun = _underived(call(_begin, settings, simulation, steps))
-    return call(_long_run, dataclasses.replace(settings, optimisation=2), *begun)
+    found = call(_long_run, dataclasses.replace(settings, optimisation=2), *begun)
+    return as_reported(model, found)
 
 
 def _begin(
@@ -158,7 +163,9 @@ def _long_run(
     untold = jnp.where(course.widens, LongRunEnding.WIDENING.value, LongRunEnding.UNKNOWN.value)
     endings = jnp.where(good, endings, untold).astype(jnp.int8)
     resting = nan_unless(good & ~cycles, resting)
-    return LongRun(*[*endings, *resting, jnp.asarray(course.period), *ranges.T.ravel(), status])
+    found = LongRun(*[*endings, *resting, jnp.asarray(course.period), *ranges.T.ravel(), status])
+    share = nan_unless(good & ~cycles, gyne_share(gynes.sum(), drones.sum()))
+    return with_fields(found, gyne_share=share)
 
 
 def _endings(cycle: LifeCycle, first: State, course: Course) -> Int[Array, " locus"]:

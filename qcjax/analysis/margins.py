@@ -120,7 +120,8 @@ def _first_order(resident: Colony, carrier_queen: Colony, carrier_mate: Weighted
     leading = (gyne_to_gyne + drone_to_drone) / 2 + root
     # With many mates, an error in 1 - p is multiplied by their number.
     mates = sum(weight for weight, _ in carrier_mate)
-    return Margin(leading - 1, (rounding_per_term() + rounding_unit() * mates) * (leading + 1))
+    per_term = rounding_per_term() * resident.magnification + rounding_unit() * mates
+    return Margin(leading - 1, per_term * (leading + 1))
 
 
 def _second_order(resident: Colony, colonies: Weighted) -> Margin:
@@ -131,7 +132,7 @@ def _second_order(resident: Colony, colonies: Weighted) -> Margin:
         surplus = c.surplus_over(resident)
         growth += weight * mutant_value(resident, surplus.mutant_gynes, surplus.mutant_drones)
         size += weight * (2 + mutant_value(resident, surplus.gynes, surplus.drones)) * c.daughters
-    return Margin(growth, rounding_per_term() * size)
+    return Margin(growth, rounding_per_term() * resident.magnification * size)
 
 
 def _look_like(resident: Colony, colonies: Weighted) -> Flags:
@@ -140,5 +141,5 @@ def _look_like(resident: Colony, colonies: Weighted) -> Flags:
         surplus = c.surplus_over(resident)
         output = (jnp.abs(surplus.gynes) + jnp.abs(surplus.drones)) / 2
         gap = output + jnp.abs(c.p - resident.p) + jnp.abs(c.laying_bias)
-        alike &= (weight == 0) | (gap <= 2 * rounding_unit())
+        alike &= (weight == 0) | (gap <= 2 * rounding_unit() * resident.magnification)
     return alike

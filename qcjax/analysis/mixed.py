@@ -19,6 +19,7 @@ from qcjax.core.result import Result, first_status, variable
 from qcjax.core.status import Status
 from qcjax.core.types import Scalar
 from qcjax.models.base import Model, require_one_locus
+from qcjax.models.response import as_reported
 
 # The most equilibria in a result, and the most dips that are searched for a pair within one cell.
 MOST_EQUILIBRIA, HIDDEN_PAIRS = 8, 2
@@ -31,6 +32,7 @@ class Equilibria(Result):
         allele_frequency: The mutant's frequency at each mixed equilibrium.
         mean_p: The mean share of males that are the queen's sons there.
         mean_r: The mean efficiency there.
+        gyne_share: If the model gives f, the share of gynes in the whole population's brood.
         stable: Whether each is stable against every small change of the colony frequencies.
         count: How many there are.
         status: A `Status` code. NEUTRAL means that every frequency is an equilibrium.
@@ -39,6 +41,7 @@ class Equilibria(Result):
     allele_frequency: Float[Array, " equilibrium"] = variable("equilibrium")
     mean_p: Float[Array, " equilibrium"] = variable("equilibrium")
     mean_r: Float[Array, " equilibrium"] = variable("equilibrium")
+    gyne_share: Float[Array, " equilibrium"] = variable("equilibrium", default=None, kw_only=True)
     stable: Bool[Array, " equilibrium"] = variable("equilibrium")
     count: Int8[Array, ""] = variable()
     status: Int8[Array, ""] = variable(codes=Status)
@@ -72,7 +75,8 @@ def equilibria(model: Model) -> Equilibria:
     declare(Effort.SUMS_OVER_MATES)
     settings = current_settings()
     balance = balance_of(model, shared_size(model) if is_outermost(settings, model) else None)
-    return with_undefined_derivatives(call(_equilibria, settings, balance), model)
+    found = as_reported(model, call(_equilibria, settings, balance))
+    return with_undefined_derivatives(found, model)
 
 
 # Compiled apart from the model's tables, so that all models of one size share it.

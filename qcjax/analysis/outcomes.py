@@ -25,6 +25,7 @@ from qcjax.core.status import Status
 from qcjax.core.types import Floats, Scalar
 from qcjax.dynamics.arguments import DEFAULT_START, GivenStart, Simulation, Start, read_start
 from qcjax.models.base import Model, require_one_locus
+from qcjax.models.response import as_reported
 
 # The fast modes fall by a factor of e or more in a generation or two, so this leaves only rounding.
 SETTLING_GENERATIONS = 40.0
@@ -51,6 +52,7 @@ class Outcome(Result):
         allele_frequency: The mutant's final frequency.
         mean_p: The final mean share of males that are the queen's sons.
         mean_r: The final mean efficiency.
+        gyne_share: If the model gives f, the share of gynes in the whole population's brood.
         ending: An `Ending` code.
         status: A `Status` code. UNDECIDED means a start on the edge between two endings, or one
             that leads to no stable equilibrium.
@@ -59,6 +61,7 @@ class Outcome(Result):
     allele_frequency: Float[Array, ""] = variable()
     mean_p: Float[Array, ""] = variable()
     mean_r: Float[Array, ""] = variable()
+    gyne_share: Float[Array, ""] = variable(default=None, kw_only=True)
     ending: Int8[Array, ""] = variable(codes=Ending)
     status: Int8[Array, ""] = variable(codes=Status)
 
@@ -75,8 +78,8 @@ def outcome(model: Model, start: GivenStart = DEFAULT_START) -> Outcome:
         An `Outcome`.
     """
     require_one_locus(model, "outcome")
-    declare(Effort.SUMS_OVER_MATES, Effort.TIME_STEPS)
-    return call(_outcome, current_settings(), model, read_start(start, model))
+    declare(Effort.SUMS_OVER_MATES, Effort.TIME_STEPS, Effort.ROOT_SEARCH)
+    return as_reported(model, call(_outcome, current_settings(), model, read_start(start, model)))
 
 
 @built_in
@@ -90,7 +93,7 @@ def critical_start(model: Model) -> Threshold:
         A `Threshold`, with the status NO_ROOT if every mixed start ends alike.
     """
     require_one_locus(model, "critical_start")
-    declare(Effort.SUMS_OVER_MATES, Effort.TIME_STEPS)
+    declare(Effort.SUMS_OVER_MATES, Effort.TIME_STEPS, Effort.ROOT_SEARCH)
     return call(_critical_start, current_settings(), model)
 
 
@@ -111,7 +114,9 @@ def _outcome(settings: Settings, model: Model, start: Start) -> Outcome:
     def choose(if_lost: Floats, if_mixed: Floats, if_fixed: Floats) -> Array:
         return jnp.where(lost, if_lost, jnp.where(fixed, if_fixed, if_mixed))
 
-    pure = [RestingState(float(i), side.p, side.r) for i, side in enumerate(balance.residents)]
+    pure = [
+        RestingState.of(1.0 * i, c.p, c.gynes, c.drones) for i, c in enumerate(balance.residents)
+    ]
     state = jax.tree.map(choose, pure[0], balance.state(log_odds), pure[1])
     ending = choose(Ending.LOST.value, Ending.MIXED.value, Ending.FIXED.value)
     return Outcome(

@@ -63,6 +63,7 @@ class Evolved(Result):
         z: The evolved level: an attracting singular strategy, or 0, or 1.
         p: The share of males that are the queen's sons there.
         r: The efficiency there.
+        f: The share of gynes there, if the model gives one.
         status: A `Status` code. UNDECIDED means a start on a repelling strategy, and NEUTRAL that
             the steps reach a stretch of z with no selection.
     """
@@ -70,6 +71,7 @@ class Evolved(Result):
     z: Float[Array, ""] = variable()
     p: Float[Array, ""] = variable()
     r: Float[Array, ""] = variable()
+    f: Float[Array, ""] | None = variable(default=None, kw_only=True)
     status: Int8[Array, ""] = variable(codes=Status)
 
 
@@ -159,9 +161,9 @@ def _evolve(settings: Settings, model: Model, start: Float[Array, ""]) -> Evolve
         (walk.neutral | (is_flat & ~falls & ~rises), Status.NEUTRAL),
         (~(walk.done & converged), Status.NOT_CONVERGED),
     )
-    p, r = (curve(z) for curve in level_curves(model))
-    z, p, r = (nan_unless(status == Status.OK.value, x) for x in (z, p, r))
-    return Evolved(z, p, r, status)
+    values = z, *(curve(z) for curve in level_curves(model))
+    z, p, r, *f = (nan_unless(status == Status.OK.value, value) for value in values)
+    return Evolved(z=z, p=p, r=r, f=f[0] if f else None, status=status)
 
 
 def _either_side(model: Model, z: Scalar) -> tuple[Float[Array, " 2"], Float[Array, " 2"]]:

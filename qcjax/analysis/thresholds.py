@@ -25,7 +25,7 @@ from qcjax.core.register import built_in
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
 from qcjax.core.types import Given, Scalar
-from qcjax.models.base import Model, genetics_of, is_dominance, is_valid, require_model
+from qcjax.models.base import Model, genetics_of, is_dominance, is_valid, require_model, with_named
 from qcjax.models.two_loci import LOCI
 
 Criterion: TypeAlias = str | Callable[[Model], Scalar]
@@ -98,15 +98,16 @@ def require_criterion(model: Model, criterion: object, also: tuple[str, ...] = (
         return
     if criterion in (*MARGINS, *also):
         raise InputError(
-            f"the criterion {criterion!r} is for one locus, but {type(model).__name__} has two. "
-            f"Choose from: {', '.join(names)}, a function of a model"
+            f"the criterion {criterion!r} is for one locus, but the model is "
+            f"{type(model).__name__}, which has two. "
+            f"Choose from: {', '.join(names)}, or in Python a function of a model"
         )
-    raise unknown_name("criterion", criterion, [*names, "a function of a model"])
+    raise unknown_name("criterion", criterion, [*names, "or in Python a function of a model"])
 
 
 def checked_range(model: Model, parameter: str, ends: object, name: str) -> tuple[Scalar, Scalar]:
     """Return a range of a parameter over which the model is valid and its margins do not jump."""
-    if parameter not in model.parameters:
+    if parameter not in with_named(model, [parameter]).parameters:
         raise unknown_name("parameter", parameter, model.parameters)
     low, high = checks.as_interval(name, ends)
     for end in (low, high):

@@ -24,6 +24,7 @@ from qcjax.dynamics.arguments import (
 from qcjax.dynamics.field import colony_types
 from qcjax.dynamics.solvers import read_method
 from qcjax.models.base import Model, require_model
+from qcjax.models.response import as_reported
 
 
 class Trajectory(Result):
@@ -40,6 +41,7 @@ class Trajectory(Result):
         linkage: The share of those copies that have both, less the product of their frequencies.
         mean_p: The share of males that are the queen's sons, averaged over colonies.
         mean_r: The efficiency, averaged over colonies.
+        gyne_share: If the model gives f, the share of gynes in the whole population's brood.
         colonies: If asked for, the frequency of each type of colony, as [time, type].
         colony_types: The names of those types, such as "Aa,1".
         status: A `Status` code.
@@ -53,6 +55,7 @@ class Trajectory(Result):
     linkage: Float[Array, " time"] = variable("time", default=None, kw_only=True)
     mean_p: Float[Array, " time"] = variable("time")
     mean_r: Float[Array, " time"] = variable("time")
+    gyne_share: Float[Array, " time"] = variable("time", default=None, kw_only=True)
     colonies: Float[Array, "time colony"] | None = variable("time", "colony")
     colony_types: tuple[str, ...] | None = labels("colony", static=True)
     status: Int8[Array, ""] = variable(codes=Status)
@@ -118,8 +121,10 @@ def simulate(
         **alleles,
         mean_p=solution.mean_p,
         mean_r=solution.mean_r,
+        gyne_share=solution.gyne_share,
         colonies=solution.colonies if colonies else None,
         colony_types=types,
         status=solution.status,
     )
+    trajectory = as_reported(model, trajectory)
     return with_undefined_derivatives(trajectory, (model, simulation.times, simulation.start))

@@ -33,7 +33,6 @@ def run(invocation: Invocation, is_saved: bool, is_drawn: bool) -> None:
     config = invocation.config
     model = model_to_classify(config)
     efficiency = efficiency_of(model)
-    assert efficiency is not None, "every model that a config can name declares its efficiency"
     pictured = config.classify.evolved_level
     is_drawn |= pictured is not None
     outputs = (
@@ -65,14 +64,14 @@ def run(invocation: Invocation, is_saved: bool, is_drawn: bool) -> None:
         outputs.finish()
 
 
-def _verdict(model: qc.Model, efficiency: Efficiency) -> Iterator[str]:
-    needed, fate = jax.device_get((needs(model), qc.classify(model)))
+def _verdict(model: qc.Model, efficiency: Efficiency | None) -> Iterator[str]:
+    needed, fate = jax.device_get((efficiency and needs(model), qc.classify(model)))
     regime = qc.Regime(int(fate.regime))
     yield repr(model)
     yield f"{regime.name.capitalize()}. {MEANINGS[regime]}"
     yield f"Margins: invasion {fate.invasion:+.6g}, stability {fate.stability:+.6g}."
-    for criterion, aim in AIMS.items():
-        yield f"{aim}, {_requirement(efficiency, needed[criterion])}"
+    if efficiency is not None:
+        yield from (f"{aim}, {_requirement(efficiency, needed[k])}" for k, aim in AIMS.items())
 
 
 def _requirement(efficiency: Efficiency, need: Need) -> str:
@@ -126,7 +125,8 @@ def _evolved(model: qc.Model) -> Iterator[str]:
         yield f"{origin} no end is found: {qc.Status(int(end.status)).message}."
     else:
         moves = "stays at" if abs(end.z - start) < 1e-9 else "evolves to"
-        yield f"{origin} z {moves} {end.z:.6g}, where p is {end.p:.6g} and r is {end.r:.6g}."
+        f = "" if end.f is None else f", f is {end.f:.6g}"
+        yield f"{origin} z {moves} {end.z:.6g}, where p is {end.p:.6g}{f} and r is {end.r:.6g}."
 
 
 def _strategies(model: qc.Model) -> Iterator[str]:

@@ -12,7 +12,7 @@ from qcjax.config.families import Family, check_targets, families, fit_section, 
 from qcjax.config.objects import build_model
 from qcjax.config.readings import Reading, data_files, read_targets
 from qcjax.fitting.target import Target
-from qcjax.models.base import acts_in_queen
+from qcjax.models.base import acts_in_queen, allocates
 
 SUMMARY, DATA, LEFT_OUT = MAIN_FILES["fit"], "data.csv", "left_out.csv"
 DRY_RUN = "dry run: nothing was fitted"
@@ -22,7 +22,7 @@ def run(invocation: Invocation, data: Path | None, dry_run: bool) -> None:
     section, folder, source = fit_section(invocation.config), invocation.folder, invocation.source
     model = build_model(invocation.config.model)
     planned, has_story = families(model, section), tells_story(model, section)
-    needed = ["treated"] * acts_in_queen(model)
+    needed = ["treated"] * acts_in_queen(model) + ["gynes"] * allocates(planned[0].model)
     inputs = data_files(section.targets, source) | ({data} if data else set())
     tables = [_spare(name, folder, inputs) for name in (DATA, LEFT_OUT)]
     results = [] if dry_run else [*fit_report.RESULTS, invocation.figure]

@@ -49,7 +49,9 @@ def _one_model(simulation: Callable[..., qc.Trajectory], model: qc.Model, output
     path = result
     if len(result.times) < FEW_TIMES:
         path = simulation(times=np.linspace(0, result.times[-1], PATH_TIMES), colonies=False)
-    figure, axes = panels(2)
+    figure, axes = panels(2 if path.gyne_share is None else 3)
+    if path.gyne_share is not None:
+        plots.trajectory(path, "gyne_share", axes[2])
     if not isinstance(model, qc.TwoLocusModel):
         plots.trajectory(path, "allele_frequency", axes[0])
         plots.trajectory(path, "mean_p", axes[1])

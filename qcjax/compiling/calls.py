@@ -171,15 +171,16 @@ def _whole_program(outline: Outline, settings: Settings, *context: Hashable) -> 
     return cached((outline, settings), jax.device_put(0).device, build)
 
 
-@functools.cache
 def _options(level: int | None) -> dict[str, int | str]:
     """Return XLA's options for this level of optimisation."""
-    if level is None:
-        return {}
-    options: dict[str, int | str] = {"xla_backend_optimization_level": level}
+    return {} if level is None else {"xla_backend_optimization_level": level} | older_generator()
+
+
+@functools.cache
+def older_generator() -> dict[str, int | str]:
+    """Return the options for that generator, or none if XLA does not have it for this device."""
     if jax.default_backend() == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            older = options | OLDER_GENERATOR
-            jax.jit(lambda x: x, compiler_options=older).lower(np.zeros(())).compile()
-            return older
-    return options
+            jax.jit(lambda x: x, compiler_options=OLDER_GENERATOR).lower(np.zeros(())).compile()
+            return OLDER_GENERATOR
+    return {}

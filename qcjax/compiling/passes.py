@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
-from jax.tree_util import keystr
 from jaxtyping import Array, Float
 
 from qcjax.compiling.calls import call
@@ -30,15 +29,14 @@ class Stages(NamedTuple):
     """These compute `solve(prepare(pad(inputs)))`. The last two compile apart, as do derivatives.
 
     Attributes:
-        adjoint: Is given the settings, what was prepared, the paths of the inputs that vary, and
-            how many numbers those hold. It may return a `solve` whose derivatives all come from
-            one pass.
+        adjoint: Is given the settings, what was prepared, and how many numbers vary. It may return
+            a `solve` whose derivatives all come from one pass.
     """
 
     pad: Stage
     prepare: Stage
     solve: Stage
-    adjoint: Callable[[Settings, Tree, frozenset[str], int], Stage | None] | None = None
+    adjoint: Callable[[Settings, Tree, int], Stage | None] | None = None
 
     def __call__(self, settings: Settings, inputs: Tree) -> Tree:
         prepared = call(self.prepare, settings, self.pad(settings, inputs))
@@ -78,9 +76,10 @@ def _passes_jvp(
     stages: Stages, settings: Settings, rest: Tree, primals: Tree, tangents: Tree
 ) -> tuple[Tree, Tree]:
     varied = jax.tree.map(lambda change: not isinstance(change, SymbolicZero), tangents[0])
-    paths = frozenset(keystr(path) for path, flag in jax.tree.leaves_with_path(varied) if flag)
+    paths = tuple(_dotted(path) for path, flag in jax.tree.leaves_with_path(varied) if flag)
     prepare = eqx.Partial(_prepare_jacobian, stages.prepare, paths)
-    differentiated = Stages(stages.pad, prepare, eqx.Partial(_solve_jacobian, stages, paths))
+    differentiated = Stages(stages.pad, prepare, eqx.Partial(_solve_jacobian, stages))
+    settings = dataclasses.replace(settings, varied=settings.varied + paths)
     values, jacobian = _passes(differentiated, settings, rest, primals[0])
     changes = _chain(eqx.filter(tangents[0], varied), jacobian)
 
@@ -90,10 +89,14 @@ def _passes_jvp(
     return values, jax.tree.map(tangent, values, changes)
 
 
+def _dotted(path: jax.tree_util.KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
 def _prepare_jacobian(
-    prepare: Stage, paths: frozenset[str], settings: Settings, inputs: Tree
+    prepare: Stage, paths: tuple[str, ...], settings: Settings, inputs: Tree
 ) -> tuple[Tree, Tree]:
-    is_varied = jax.tree.map_with_path(lambda path, _: keystr(path) in paths, inputs)
+    is_varied = jax.tree.map_with_path(lambda path, _: _dotted(path) in paths, inputs)
     varied, fixed = eqx.partition(inputs, is_varied)
     point, unravel = ravel_pytree(varied)
 
@@ -105,12 +108,12 @@ def _prepare_jacobian(
 
 
 def _solve_jacobian(
-    stages: Stages, paths: frozenset[str], settings: Settings, differentiated: tuple[Tree, Tree]
+    stages: Stages, settings: Settings, differentiated: tuple[Tree, Tree]
 ) -> tuple[Tree, Tree]:
     prepared, jacobian = differentiated
     rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), jacobian)
     count = len(jax.tree.leaves(rows)[0])
-    all_at_once = stages.adjoint and stages.adjoint(settings, prepared, paths, count)
+    all_at_once = stages.adjoint and stages.adjoint(settings, prepared, count)
     solve = functools.partial(all_at_once or stages.solve, settings)
 
     def one_pass(row: Tree) -> tuple[Tree, Tree]:

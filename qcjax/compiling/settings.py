@@ -8,7 +8,7 @@ import contextlib
 import contextvars
 import dataclasses
 from collections.abc import Iterator
-from enum import Enum, auto
+from enum import Enum, Flag, auto
 
 import jax
 
@@ -43,6 +43,7 @@ class Settings:
         optimisation: XLA's level for an outermost program, or None for its utmost. One model is
             solved in milliseconds, so by default its machine code is not optimised.
         joins_loops: Whether `as_one_function` may act. `call` and `one_by_one` set this.
+        varied: The dotted paths of the inputs by which a trajectory is being differentiated.
     """
 
     engine: Engine = Engine.SINGLE_CALL
@@ -50,10 +51,15 @@ class Settings:
     keeps_mean_p: bool = True
     optimisation: int | None = 0
     joins_loops: bool = False
+    varied: tuple[str, ...] = ()
 
     @property
     def is_batch(self) -> bool:
         return self.engine is not Engine.SINGLE_CALL
+
+    @property
+    def has_kernels(self) -> bool:
+        return self.engine in (Engine.CPU_KERNELS, Engine.GPU_KERNELS)
 
     @property
     def burst(self) -> int:
@@ -80,7 +86,7 @@ def tracing_with(settings: Settings) -> Iterator[None]:
         yield
 
 
-class Effort(Enum):
+class Effort(Flag):
     """An effort is what a verb spends its time on. A formula has none to declare."""
 
     SUMS_OVER_MATES = auto()
@@ -88,6 +94,7 @@ class Effort(Enum):
     ROOT_SEARCH = auto()
 
 
+NO_EFFORT = Effort(0)
 _declared: contextvars.ContextVar[set[Effort]] = contextvars.ContextVar("declared")
 
 

@@ -1,7 +1,6 @@
 """A model on its way into a compilation gets a size for its arrays, and some constants."""
 
 import math
-from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -10,12 +9,10 @@ import numpy as np
 from qcjax.core.checks import MAX_MATES, is_traced
 from qcjax.core.parameters import with_fields
 from qcjax.core.register import holds_users_code
-from qcjax.models.base import Model, acts_in_queen
+from qcjax.models.base import Model, SomeModel, acts_in_queen
 
 # Single calls have tables for one of these numbers of mates. Nearly every species fits the first.
 SIZES = (10, 40, MAX_MATES)
-
-SomeModel = TypeVar("SomeModel", bound=Model)
 
 
 def with_max_n(model: SomeModel, largest: float) -> SomeModel:

@@ -145,7 +145,10 @@ def _requests(
     taken = {name_key(name) for keys in source.columns.values() for name in keys.column}
     requests = {}
     for name, quantity in quantities.items():
-        if name in source.columns or not (name in claimed or name_key(name) in taken):
+        # Gynes and drones are added to give the output, and the gynes are then still gynes.
+        whole = source.columns.get(quantity.part_of or "") if quantity.used_with else None
+        is_taken = name_key(name) in taken and not (whole and whole.column[1:])
+        if name in source.columns or not (name in claimed or is_taken):
             keys = source.columns.get(name, ColumnKeys(column=[name]))
             # A merged count of layers could be each row's or all of theirs.
             shared = grouped and (not quantity.part_of or bool(keys.combine))

@@ -14,7 +14,8 @@ from qcjax.fitting.estimate import check_fit
 from qcjax.fitting.result import listed
 from qcjax.fitting.story import dominances_for
 from qcjax.fitting.target import Target
-from qcjax.models.base import Model, acts_in_queen, curves_of, require_one_locus
+from qcjax.models.alleles import QueenControl
+from qcjax.models.base import Model, acts_in_queen, curves_of, require_one_locus, with_named
 from qcjax.models.response import field_of
 from qcjax.stories.acts import require_story
 from qcjax.tables.sections import TomlTable, dotted, require_known
@@ -42,7 +43,7 @@ def fit_section(config: schema.Config) -> schema.Fit:
 
 def tells_story(model: Model, section: schema.Fit) -> bool:
     """Return whether the fit ends in a story, once the keys of its answers have been checked."""
-    asked = acts_in_queen(model) or section.worker_dominance is not None
+    asked = isinstance(model, QueenControl) or section.worker_dominance is not None
     asked = asked if section.story is None else section.story
     with about_model("fit"):
         if section.given("n", "dominance"):
@@ -51,7 +52,7 @@ def tells_story(model: Model, section: schema.Fit) -> bool:
             for value in listed(name, given):
                 model.replace({name: value})
         if asked:
-            require_story(model, acts_in_queen(model))
+            require_story(model, isinstance(model, QueenControl))
             for value in listed("worker_dominance", section.worker_dominance):
                 dominances_for(model, None, value)
     return asked
@@ -62,6 +63,8 @@ def families(model: Model, section: schema.Fit) -> list[Family]:
 
     Each is checked as far as it can be before the data are read.
     """
+    compared = [name for entry in section.compare for name in entry.model_extra or ()]
+    model = with_named(model, [*section.free, *compared])
     base = Family(_name(model), "fit", model, section.free, dotted(section.bounds), section.shapes)
     others = (_variant(base, entry, f"fit.compare.{i}") for i, entry in enumerate(section.compare))
     found: dict[str, Family] = {}

@@ -46,7 +46,7 @@ def load_model(source: str | os.PathLike[str] | Mapping[str, object]) -> Model:
 
 @contextlib.contextmanager
 def about_model(where: str) -> Iterator[None]:
-    """Act as `within` does, and reword an error for a config, which has kinds and no functions."""
+    """Act as `within` does, and call each class of model by its kind, as a config does."""
 
     def as_kind(word: re.Match[str]) -> str:
         kind = re.sub(r"\B(?=[A-Z])", "_", word[0]).lower()
@@ -56,9 +56,5 @@ def about_model(where: str) -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            message = str(error).removesuffix(", a function of a model")
-            message = re.sub(
-                r"but (\w+) has (one|two)", r"but the model is \1, which has \2", message
-            )
             # What is in quotes is the user's own.
-            raise type(error)(re.sub(r"(?<!')\b[A-Z]\w+", as_kind, message)) from None
+            raise type(error)(re.sub(r"(?<!')\b[A-Z]\w+", as_kind, str(error))) from None

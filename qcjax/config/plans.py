@@ -28,7 +28,8 @@ DEFAULT_TIMES = {"from": 0, "to": 1000, "count": 201}
 def default_box(model: Model) -> dict[str, tuple[float, float]]:
     """Return the plane that the paper draws, widened if need be to take in the model itself."""
     efficiency = efficiency_of(model)
-    assert efficiency is not None, "every model that a config can name declares its efficiency"
+    if efficiency is None:  # Of the models that a config can name, those of sex allocation.
+        return {"p": (0.0, 1.0), "z_mutant": (0.01, 0.99)}
     first, last = efficiency.names
     if curve := efficiency.curve:
         # A sweep moves only such a curve's last value, which changes its shape.

@@ -25,7 +25,7 @@ from qcjax.config.plans import default_box
 from qcjax.config.ranges import Range, values_of
 from qcjax.core.errors import ConfigError, InputError, unknown_name
 from qcjax.core.result import Result
-from qcjax.models.base import Model
+from qcjax.models.base import Model, with_named
 from qcjax.sweeps.draws import Distribution
 from qcjax.sweeps.factors import Factor, read_design
 from qcjax.sweeps.job import prepare
@@ -73,7 +73,9 @@ def plan_sweep(
         design.append(_axes(dotted(section.axes, Range.key_names()), recorded))
     if section.table is not None:
         columns = (k for k in arguments_of(function) if k in COLUMN_OPTIONS and k not in options)
-        readout = read_points(section.table, folder, data, [*model.parameters, *columns], recorded)
+        # A column that merely has the name f is no share of gynes, unless the config says so.
+        parameters = with_named(model, dotted(section.table.columns)).parameters
+        readout = read_points(section.table, folder, data, [*parameters, *columns], recorded)
         for note in readout.notes:
             report(note)
         design.append(designs.Table(readout.columns))

@@ -19,6 +19,7 @@ Module = TypeVar("Module")
 
 RANGES = {
     "share": (0.0, 1.0),
+    "allocation": (0.0, 1.0),
     "efficiency": (0.0, math.inf),
     "count": (1.0, float(MAX_MATES)),
     "exponent": (0.0, math.inf),
@@ -33,6 +34,8 @@ class Declaration(NamedTuple):
 
     Attributes:
         implied: A value at which the parameter is left out when its model is printed or described.
+        is_optional: Whether it is a share of gynes that is None, and no parameter, until given.
+        follows: The field whose value it has until then, if that is not ½.
     """
 
     role: str = "number"
@@ -41,6 +44,8 @@ class Declaration(NamedTuple):
     at: int | None = None
     label: str | None = None
     implied: float | None = None
+    is_optional: bool = False
+    follows: str | None = None
 
     def rule(self, name: str, value: Floats) -> Rule:
         """Return the rule that the value is in the declared range."""
@@ -77,7 +82,10 @@ class Parametrised(eqx.Module):
 
     @classmethod
     def _declared(cls) -> dict[str, Declaration]:
-        """Return each field's declaration. A subclass that restates a field keeps it."""
+        """Return each field's declaration. A subclass that restates a field keeps it.
+
+        But an optional allocation is not kept, as the subclass may be older than that field.
+        """
         declared = {
             field.name: field.metadata["declared"]
             for base in reversed(cls.__mro__)
@@ -86,7 +94,8 @@ class Parametrised(eqx.Module):
             if "declared" in field.metadata
         }
         fields = (field for field in dataclasses.fields(cls) if not field.metadata.get("static"))
-        return {field.name: declared.get(field.name, Declaration()) for field in fields}
+        kept = {name: own for name, own in declared.items() if not own.is_optional}
+        return {f.name: f.metadata.get("declared", kept.get(f.name, Declaration())) for f in fields}
 
 
 def parameter(
@@ -103,12 +112,12 @@ def parameter(
     Checks, fits and axis labels read it. A field with no declaration is any finite number.
 
     Args:
-        role: "share" (0 to 1), "efficiency" or "exponent" (above 0), "ratio" (0 or more), "count"
-            (1 to 200) or "number". In a curve, a "height" is one of its values, and takes the
-            curve's own role.
+        role: "share" or, for one of gynes, "allocation" (0 to 1), "efficiency" or "exponent" (above
+            0), "ratio" (0 or more), "count" (1 to 200) or "number". In a curve, a "height" is one
+            of its values, and takes the curve's own role.
         low: The least value, if the role's own is too low.
         high: The greatest value, likewise.
-        at: 0 if this is the colony's p or r without the trait, and 1 if it is that with the trait.
+        at: 0 if this is the colony's p, r or f without the trait, and 1 if it is that with it.
         label: What an axis calls it.
         **options: Those of `dataclasses.field`, such as `default`.
     """
@@ -126,6 +135,14 @@ def optional_share(default: float) -> Any:
     return eqx.field(metadata={"declared": declared}, default=default, kw_only=True)
 
 
+def optional_allocation(at: int | None = None, follows: str | None = None) -> Any:
+    """Declare a share of gynes, or a curve of them. Until it is given, it is no parameter."""
+    declared = Declaration(
+        "allocation", *RANGES["allocation"], at, is_optional=True, follows=follows
+    )
+    return eqx.field(metadata={"declared": declared}, default=None, kw_only=True)
+
+
 def implied_values(module: Parametrised) -> dict[str, float]:
     """Return the value of each optional parameter that a description without it implies."""
     return {
@@ -135,9 +152,17 @@ def implied_values(module: Parametrised) -> dict[str, float]:
 
 def is_implied(module: object, name: str) -> bool:
     """Return whether a field has the value that a description without it implies."""
+    if not isinstance(module, Parametrised):
+        return False
     value = getattr(module, name)
-    implied = implied_values(module) if isinstance(module, Parametrised) else {}
-    return isinstance(value, float) and value == implied.get(name)
+    is_usual = isinstance(value, float) and value == implied_values(module).get(name)
+    return is_usual or name in unset_allocations(module)
+
+
+def unset_allocations(module: Parametrised) -> dict[str, Declaration]:
+    """Return the declaration of each optional allocation that has not been given."""
+    fields = parameter_fields(module).items()
+    return {k: own for k, own in fields if own.is_optional and getattr(module, k) is None}
 
 
 def parameter_fields(module: Parametrised | type[Parametrised]) -> dict[str, Declaration]:
@@ -180,7 +205,7 @@ def meanings(module: Parametrised) -> dict[str, str]:
 
 
 def name_at(module: Parametrised, role: str, end: int, prefix: str = "") -> str | None:
-    """Return the parameter that is p ("share") or r ("efficiency") at z = 0 or 1, if any is."""
+    """Return the parameter that has this role, as p, r or f, at z = 0 or 1, if any has."""
     found = (k for k, own in declarations(module).items() if (own.role, own.at) == (role, end))
     return next((name for name in found if name.startswith(prefix)), None)
 

@@ -11,7 +11,8 @@ from qcjax.core import checks
 from qcjax.core.checks import Rule
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.types import Flags, Scalar
-from qcjax.models.base import Genotypes, Model, genetics_of
+from qcjax.models.base import Model, genetics_of
+from qcjax.models.phenotype import Genotypes
 from qcjax.models.two_loci import LOCI
 
 # A verb that takes no time steps does not wait for diffrax.

@@ -42,11 +42,12 @@ def error_test(
     squared_error: Scalar, squared_change: Scalar, generations: Scalar, relative_error: Scalar
 ) -> ErrorTest:
     # No step can be more exact than the rounding of the field, summed over its length.
-    excess = squared_error / (relative_error + 4 * rounding_unit() * generations) ** 2
+    to_spare = (relative_error + 4 * rounding_unit() * generations) ** 2 / squared_error
     # The error's square goes as h^10. Its eighth root is near enough, and needs no logarithm.
-    factor = SAFETY / jnp.sqrt(jnp.sqrt(jnp.sqrt(excess)))
+    # Dividing by a root would make XLA call rsqrt, which only AVX-512 can do on vectors.
+    factor = SAFETY * jnp.sqrt(jnp.sqrt(jnp.sqrt(to_spare)))
     return ErrorTest(
-        accurate=excess <= 1,
+        accurate=to_spare >= 1,
         at_rest=(generations > longest_step(2.0)) & (squared_change <= relative_error**2),
         factor=jnp.where(factor > SHRINK_LIMIT, jnp.minimum(factor, GROWTH_LIMIT), SHRINK_LIMIT),
     )

@@ -96,7 +96,7 @@ class Bootstrap:
         return "\n  warning: ".join([text, *caveats_of(self)])
 
     def band(self, curve: str, z: ArrayLike) -> Band:
-        """Return the pointwise 95% band (low, high) of the curve "p_z" or "r_z" at these z.
+        """Return the pointwise 95% band (low, high) of the curve "p_z", "r_z" or "f_z" at these z.
 
         It reaches 0 or infinity where the data set no bound.
         """

@@ -1,4 +1,4 @@
-"""Measurements of single colonies bear on p_z and r_z directly.
+"""Measurements of single colonies bear on p_z, r_z and f_z directly.
 
 Where z is known only from `dissections`, the likelihood of a colony's males and output is averaged
 over it. Treated and control colonies go to a fit of queen control as `groups`.
@@ -28,15 +28,15 @@ from qcjax.fitting.measurements import (
     Output,
     PerColony,
     PerNode,
-    males_and_output,
+    of_the_brood,
     span,
 )
 from qcjax.fitting.records import colony_records
 from qcjax.fitting.target import Data, Measured, Nuisance, NuisanceValues, doubled
 from qcjax.models.alleles import QueenControl, WorkerModel
 from qcjax.models.base import Model, z_is_sterile
-from qcjax.models.brood import is_possible
-from qcjax.models.response import bearing_on, responds_to_workers, response
+from qcjax.models.phenotype import is_possible
+from qcjax.models.response import RESPONSES, bearing_on, responds_to_workers, response
 
 FEWEST_NODES, MOST_NODES = 24, 1536
 MOST_TERMS = 2**24
@@ -49,13 +49,14 @@ class Colonies(Data):
     """These data have one entry per colony. NaN, None or a mask marks a missing value.
 
     For the workers' curves, every colony needs z, or two of the three counts of workers. The males
-    then inform p_z, and the output informs r_z. A given z is exact. Counts are a sample of the
-    colony's workers, unless `colony_size` says that there are no more: z then varies among colonies
+    then inform p_z, the output r_z, and the gynes f_z. A given z is exact. Counts are a sample of
+    the workers, unless `colony_size` says that there are no more: z then varies among colonies
     as a beta distribution, with the fitted `z.mean` and `z.correlation`, and the likelihood is
     integrated over it.
 
-    For `QueenControl`, the colonies need `treated`. The controls then inform p and r, and the
-    treated p_mut and r_mut. If no male was typed, p and p_mut follow from z and an assumed `p_0`.
+    For `QueenControl`, the colonies need `treated`. The controls then inform p, r and f, and the
+    treated p_mut, r_mut and f_mut. If no male was typed, p and p_mut follow from z and an assumed
+    `p_0`. Colonies with `gynes`, and with neither z nor `treated`, are all controls.
 
     Args:
         treated: 1 or True for a colony given queen pheromone, and 0 or False for a control.
@@ -71,12 +72,14 @@ class Colonies(Data):
             is 1 − 2^−l. Those who are not pass for the queen's.
         output: The colony's production of sexuals, in any unit. It is expected in proportion to
             r_z, with the mean `output.mean` over these colonies.
+        gynes: How many of that output were gynes, if it is a count.
         colony_size: The number of workers in the whole colony.
         per_worker: Whether to expect output in proportion to `colony_size`, or else to `workers`.
         size_power: Whether to expect output as a power of that size, `output.size_power`.
         output_type: "counts" (negative binomial), "poisson", or "continuous" (gamma, or Tweedie
             if any value is 0). By default "counts" if every value is whole, else "continuous".
-        overdispersed: Whether the queen's share varies among colonies with the same z or treatment.
+        overdispersed: Whether the queen's share of males, and the share of gynes, vary among
+            colonies with the same z or treatment.
         exact_z: Whether to take the sterile share of those examined as the colony's exact z. With
             few workers examined, that flattens the curves and makes their intervals too narrow.
         p_0: For an experiment with no typed males, the queen's share of males if no worker were
@@ -105,6 +108,7 @@ class Colonies(Data):
         worker_sons: Measured | None = None,
         detection: Measured | None = None,
         output: Measured | None = None,
+        gynes: Measured | None = None,
         colony_size: Measured | None = None,
         per_worker: bool = False,
         size_power: bool = False,
@@ -118,8 +122,8 @@ class Colonies(Data):
         records = colony_records(locals(), places, per_worker, size_power, output_type)
         columns, self.groups = records.columns, None
         options = bool(overdispersed), None if size_power else int(per_worker), output_type
-        if treated is not None:
-            self.groups = Groups(records, males_and_output(columns, *options), _checked(p_0))
+        if "treated" in columns:
+            self.groups = Groups(records, of_the_brood(columns, *options), _checked(p_0))
         if p_0 is not None and (self.groups is None or self.groups.p_0 is None):
             raise InputError(
                 "p_0 is only for treated and control colonies with z and no typed males"
@@ -132,7 +136,7 @@ class Colonies(Data):
         columns = {name: column[rows] for name, column in columns.items()}
         self.z, self.places = along_z[rows], tuple(records.places[row] for row in rows.tolist())
         self.left_out = np.asarray(len(records.left_out) + len(absent) - len(rows))
-        self.measurements = tuple(males_and_output(columns, *options))
+        self.measurements = tuple(of_the_brood(columns, *options))
 
         self.dissections, self.nodes = None, 1
         if "sterile_workers" in columns and not exact_z:
@@ -205,7 +209,8 @@ class Colonies(Data):
         """Return whether the treated stand in for mutants, as for a user's allele with no z."""
         if self.groups is None or isinstance(model, WorkerModel):
             return False
-        return isinstance(model, QueenControl) or not (len(self.z) or self.groups.determined())
+        has_curves = len(self.z) and responds_to_workers(model)
+        return isinstance(model, QueenControl) or not (has_curves or self.groups.determined())
 
     def remarks(self, nuisance: NuisanceValues) -> Iterator[str]:
         if self.ignores_blocks:
@@ -230,9 +235,8 @@ class Colonies(Data):
     def tempered(self, model: Model, free: Sequence[str]) -> Self:
         def tempered(measurement: Measurement) -> Measurement:
             values = np.sum(~np.isnan(measurement.observed())) * measurement.has_fitted_scatter
-            if isinstance(measurement, Males):
-                return measurement.tempered(values, len(bearing_on(model, "share", free)))
-            return measurement.tempered(values, len(bearing_on(model, "efficiency", free)) + 1)
+            fitted = bearing_on(model, RESPONSES[measurement.curve], free)
+            return measurement.tempered(values, len(fitted) + isinstance(measurement, Output))
 
         return with_fields(self, measurements=tuple(map(tempered, self.measurements)))
 
@@ -278,7 +282,7 @@ class Colonies(Data):
         if self.dissections is not None:
             z, weights = self.dissections.nodes(nuisance, self.nodes)
         phenotype = response(model, z)
-        mixture = Mixture(z, weights, jnp.asarray(phenotype.p), jnp.asarray(phenotype.r))
+        mixture = Mixture(z, weights, *map(jnp.asarray, (phenotype.p, phenotype.r, phenotype.f)))
         terms = jnp.asarray(
             sum(
                 m.weight * m.log_likelihood(m.level(mixture, nuisance), nuisance)

@@ -1,4 +1,4 @@
-"""A trait's effects on p and r are tested against none, and put into words for a paper."""
+"""A trait's effects on p, r and f are tested against none, and put into words for a paper."""
 
 import copy
 from collections.abc import Iterator, Mapping
@@ -12,6 +12,7 @@ from qcjax.fitting.dissections import GROUP_MEANS
 from qcjax.fitting.efficiency import efficiency_name, efficiency_ratio
 from qcjax.fitting.evidence import Estimate, Evidence
 from qcjax.fitting.goodness import p_words
+from qcjax.fitting.groups import Groups
 from qcjax.fitting.optimiser import TOLERATED, minimise
 from qcjax.fitting.profile import Profile
 from qcjax.models.base import Model, genetics_of, z_is_sterile
@@ -19,12 +20,15 @@ from qcjax.models.response import bearing_on, field_of
 
 # Beyond this deviance a test's answer is plain, even from a search that did not quite settle.
 OVERWHELMING = 100.0
+SHARES = {"share": "the queen's share of males", "allocation": "the share of gynes"}
 
 
 def tests_of_no_effect(profile: Profile) -> dict[str, float]:
-    """Return the p-value of each likelihood-ratio test that a trait leaves p, or r, as it was."""
+    """Return the p-value of each likelihood-ratio test that a trait leaves p, r or f as it was."""
     problem, tests = profile.problem, dict[str, float]()
-    for role in ("efficiency", "share"):
+    if any(isinstance(data, Groups) and not data.treated.any() for data in problem.data):
+        return tests  # Controls alone show no effect, and no lack of one.
+    for role in ("efficiency", "share", "allocation"):
         ends = _ends(problem.model, role)
         # That sterile workers have fewer sons needs no test, unless there is nothing else.
         is_plain = role == "share" and tests and z_is_sterile(problem.model)
@@ -74,8 +78,9 @@ def finding(
         method: The words for those intervals.
     """
     parts = [
-        *_effect_on_share(evidence, profiled, tests, method),
+        *_effect_on_share("share", evidence, profiled, tests, method),
         *_effect_on_efficiency(evidence, profiled, tests, method),
+        *_effect_on_share("allocation", evidence, profiled, tests, method),
     ]
     if not parts:
         values = ", ".join(f"{name} = {profiled[name].words('.3g')}" for name in evidence.free)
@@ -85,13 +90,17 @@ def finding(
 
 
 def _effect_on_share(
-    evidence: Evidence, profiled: Mapping[str, Estimate], tests: Mapping[str, float], method: str
+    role: str,
+    evidence: Evidence,
+    profiled: Mapping[str, Estimate],
+    tests: Mapping[str, float],
+    method: str,
 ) -> Iterator[str]:
-    ends = _ends(evidence.model, "share")
+    ends = _ends(evidence.model, role)
     if ends is None or _hypothesis(ends) not in tests:
         return
-    quantity, names = "the queen's share of males", ends
-    if evidence.p_0 is not None:
+    quantity, names = SHARES[role], ends
+    if role == "share" and evidence.p_0 is not None:
         quantity, names = "the sterile share of workers", GROUP_MEANS
     places = ("without the trait", "with it")
     if evidence.groups is not None:

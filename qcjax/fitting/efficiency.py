@@ -1,7 +1,7 @@
 """The efficiency that an allele needs is found here, for a fit's verdict and for `classify`."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,13 +17,11 @@ from qcjax.core.register import built_in
 from qcjax.core.status import Status
 from qcjax.core.types import Flags, Floats, Scalar
 from qcjax.curves import Curve, corners_of
-from qcjax.models.base import Model
+from qcjax.models.base import Model, SomeModel
 from qcjax.models.response import Efficiency, efficiency_of, pure_phenotypes
 
 # Thresholds are sought from 1 / WIDEST to WIDEST times the efficiency without the trait.
 WIDEST = 1e3
-
-AnyModel = TypeVar("AnyModel", bound=Model)
 
 
 @built_in
@@ -41,7 +39,7 @@ class Tilted(Curve):
         return corners_of(self.curve)
 
 
-def tilted(model: AnyModel, curve: str = "r_z") -> AnyModel:
+def tilted(model: SomeModel, curve: str = "r_z") -> SomeModel:
     """Return the same model with one more parameter, the curve's `tilt`, which is 0."""
     return eqx.tree_at(lambda m: getattr(m, curve), model, replace_fn=lambda old: Tilted(old, 0.0))
 

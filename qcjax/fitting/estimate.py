@@ -20,7 +20,7 @@ from qcjax.fitting.profile import Profile, profile
 from qcjax.fitting.result import Fit, FitWarning
 from qcjax.fitting.space import Space, build_space, free_names
 from qcjax.fitting.target import Condition, Data, Target
-from qcjax.models.base import Model, require_model, require_one_locus
+from qcjax.models.base import Model, require_model, require_one_locus, with_named
 
 POLISHED = 4
 RESTARTS = 3
@@ -65,9 +65,7 @@ def fit(
         if value is not None and not isinstance(value, Mapping):
             raise InputError(f"{name} must be a dict, by name, but is {value!r}")
     scale_is_seen = any(target.sees_scale() for target in targets)
-    problem = Problem(
-        model, *check_fit(model, free, targets, bounds or {}, shapes or {}, scale_is_seen)
-    )
+    problem = Problem(*check_fit(model, free, targets, bounds or {}, shapes or {}, scale_is_seen))
     generator = np.random.default_rng(checks.as_count("seed", seed, least=0))
 
     with ThreadPoolExecutor(1) as pool:
@@ -92,8 +90,8 @@ def check_fit(
     bounds: Mapping[str, object],
     shapes: Mapping[str, str | Sequence[str]],
     scale_is_seen: bool = True,
-) -> tuple[Space, list[Target]]:
-    """Return the space that a fit would search and the targets as it takes them, or else raise.
+) -> tuple[Model, Space, list[Target]]:
+    """Return the model, the space to search and the targets as a fit takes them, or else raise.
 
     Nothing is compiled, unless the curves must be evaluated to find a scale that is not seen.
     """
@@ -103,9 +101,13 @@ def check_fit(
         target.check(model)
     targets = [target.for_model(model) for target in targets]
     determined = {name: ends for target in targets for name, ends in target.determined().items()}
-    names = free_names(model, free, bounds, scale_is_seen, determined)
+    if not np.iterable(free):
+        raise InputError(f"free must be a list of parameters' names, but is {free!r}")
+    asked = [*([free] if isinstance(free, str) else free), *determined]
+    model = with_named(model, asked)
+    names = free_names(model, asked, bounds, scale_is_seen)
     nuisance = numbered_nuisance(model, targets)
-    return build_space(model, names, nuisance, determined | dict(bounds), shapes), targets
+    return model, build_space(model, names, nuisance, determined | dict(bounds), shapes), targets
 
 
 def _search(problem: Problem, starts: int, generator: np.random.Generator) -> Minima:

@@ -129,7 +129,7 @@ class Evidence(NamedTuple):
         """Return the curves, or else the ends of an allele's effect, that count as known."""
         held = [name for name in curves_of(self.model) if not shaping(self.model, name, self.free)]
         for name, own in declarations(self.model).items():
-            is_effect = own.at == 1 or (own.at == 0 and own.role == "share")
+            is_effect = own.at == 1 or (own.at == 0 and own.role in ("share", "allocation"))
             held += [name] * (is_effect and field_of(name) == name and name not in self.free)
         return held
 

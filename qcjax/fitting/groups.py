@@ -25,7 +25,7 @@ from qcjax.fitting.records import Records
 from qcjax.fitting.target import Data, Nuisance, NuisanceValues, doubled, times_drawn
 from qcjax.models.alleles import WorkerModel
 from qcjax.models.base import Model
-from qcjax.models.brood import is_possible
+from qcjax.models.phenotype import is_possible
 from qcjax.models.response import pure_phenotypes
 
 FEWEST_NODES, MOST_NODES = 8, 128
@@ -186,16 +186,16 @@ class Groups(Data):
         ]
 
     def mixture(self, model: Model, nuisance: NuisanceValues) -> Mixture:
-        """Return each colony's z, p and r, which are its group's."""
+        """Return each colony's z, p, r and f, which are its group's."""
         is_treated = self.treated[None] > 0
         resident, mutant = pure_phenotypes(model)
-        p = jnp.where(is_treated, mutant.p, resident.p)
+        p, r, f = (jnp.where(is_treated, getattr(mutant, k), getattr(resident, k)) for k in "prf")
         if self.p_0 is None:
             control, treated = (nuisance.get(name, np.nan) for name in GROUP_MEANS)
             z = jnp.where(is_treated, treated, control)
         else:
             z = jnp.asarray(self.z_at(p))
-        return Mixture(z, jnp.ones(p.shape), p, jnp.where(is_treated, mutant.r, resident.r))
+        return Mixture(z, jnp.ones(p.shape), p, r, f)
 
     def _strata(self) -> Int[np.ndarray, " blocks"]:
         """Return 0 for each block of controls, 1 for a treated one, and 2 for one with both."""

@@ -1,4 +1,4 @@
-"""Three things are measured in a colony: its typed males, its workers' ovaries, and its output."""
+"""Four things are measured in a colony: its typed males, ovaries, output and gynes."""
 
 import abc
 from collections.abc import Iterator, Mapping
@@ -37,23 +37,27 @@ class Mixture(NamedTuple):
         weights: The chance of each, given the dissections.
         p: The queen's share of males there.
         r: The efficiency there.
+        f: The share of gynes there.
     """
 
     z: PerNode
     weights: PerNode
     p: PerNode
     r: PerNode
+    f: PerNode
 
 
 class Measurement(eqx.Module):
     """A measurement is one quantity in every colony.
 
     Its distribution is set by a *level*, which is a share or a mean count. Its log-likelihood is to
-    be multiplied by `weight`, and its nuisance parameters' names begin with `prefix`.
+    be multiplied by `weight`, and its nuisance parameters' names begin with `prefix`. It informs
+    the `curve` of that name.
     """
 
     name: ClassVar[str]
     prefix: ClassVar[str]
+    curve: ClassVar[str]
     weight: Float[np.ndarray, ""]
 
     @abc.abstractmethod
@@ -215,6 +219,7 @@ class Males(Counts):
 
     name: ClassVar[str] = "queen_sons"
     prefix: ClassVar[str] = "males"
+    curve: ClassVar[str] = "p_z"
 
     def summary(self) -> str:
         said = f"{self.counted.sum():,.0f} queen's sons of {self.examined.sum():,.0f} males"
@@ -233,6 +238,24 @@ class Males(Counts):
 
     def level(self, mixture: Mixture, nuisance: NuisanceValues) -> PerNode:
         return mixture.p
+
+
+class Gynes(Counts):
+    """These are the sexuals that were reared, and those of them that were gynes."""
+
+    name: ClassVar[str] = "gynes"
+    prefix: ClassVar[str] = "gynes"
+    curve: ClassVar[str] = "f_z"
+
+    def summary(self) -> str:
+        return f"{self.counted.sum():,.0f} gynes of {self.examined.sum():,.0f} sexuals"
+
+    def advice(self, has_curves: bool) -> str:
+        advice = f"Check those rows, and that {'f_z' if has_curves else 'f'} is free"
+        return advice + ". Then try overdispersed" * (not self.overdispersed)
+
+    def level(self, mixture: Mixture, nuisance: NuisanceValues) -> PerNode:
+        return mixture.f
 
 
 class Ovaries(Counts):
@@ -263,6 +286,7 @@ class Output(Measurement):
 
     name: ClassVar[str] = "output"
     prefix: ClassVar[str] = "output"
+    curve: ClassVar[str] = "r_z"
     output: PerColony
     size: PerColony
     power: int | None = eqx.field(static=True)
@@ -396,10 +420,10 @@ class Output(Measurement):
         return nuisance["output.variation"] ** 2 * (nuisance["output.mean"] * exposure) ** 0.5
 
 
-def males_and_output(
+def of_the_brood(
     columns: Mapping[str, RowValues], overdispersed: bool, power: int | None, kind: str | None
 ) -> list[Measurement]:
-    """Return those of the two measurements that some colony has."""
+    """Return those of the measurements of males, output and gynes that some colony has."""
     found: list[Measurement] = []
     if np.any(columns.get("males", 0) > 0):
         detection = columns.get("detection", 1.0)
@@ -407,6 +431,8 @@ def males_and_output(
     if np.any(columns.get("output", -1) >= 0):
         size = columns.get("colony_size", columns.get("workers", np.nan * columns["output"]))
         found.append(Output(columns["output"], size, power, kind))
+    if "gynes" in columns and np.any((sexed := columns["output"] + 0 * columns["gynes"]) > 0):
+        found.append(Gynes.of(sexed, columns["gynes"], 1.0, overdispersed))
     return found
 
 

@@ -29,10 +29,10 @@ from qcjax.fitting.optimiser import TOLERATED, minimise
 from qcjax.fitting.problem import Problem, Study
 from qcjax.fitting.profile import EDGE
 from qcjax.fitting.story import dominances_for, is_decided
-from qcjax.fitting.synthetic import Protocol, Sizes
+from qcjax.fitting.synthetic import Protocol, Sizes, is_experiment
 from qcjax.fitting.target import Condition, Constraints, Data, NuisanceValues
 from qcjax.models.alleles import QueenControl
-from qcjax.models.base import Model, acts_in_queen, require_one_locus
+from qcjax.models.base import Model, require_one_locus, with_named
 from qcjax.stories.acts import acts_of, require_story
 from qcjax.stories.verdicts import Verdict
 
@@ -106,6 +106,7 @@ def power(
             and then takes p_0 to be 0.
         males: The males typed in each, or 0.
         output: The mean number of sexuals from a control or at z = 0, or 0 if they are not counted.
+            If the model gives f, their gynes are counted too.
         studies: How many to make for each combination of sizes.
         seed: The same seed gives the same studies.
         story: Whether to judge `Fit.story`, and not `Fit.verdict`.
@@ -132,10 +133,11 @@ def power(
         raise InputError("worker_dominance is for a story: set story too")
     question = Question(n=None, dominances=None, weights=np.zeros(2))
     if story:
-        require_story(model, acts_in_queen(model))
+        require_story(model, isinstance(model, QueenControl))
         dominances = dominances_for(model, None, worker_dominance)
         question = Question(n=None, dominances=dominances, weights=np.zeros(5))
 
+    model = with_named(model, np.array(free, object).ravel())
     cells = [Sizes._make(sizes) for sizes in itertools.product(*axes.values())]
     made = [data for cell in cells for data in protocol.studies(model, cell, studies, generator)]
     # A study that measures other things than the rest has other parameters, and a batch of its own.
@@ -167,7 +169,7 @@ def power(
         },
     )
     plan = plan.squeeze([name for name, values in given.items() if not np.iterable(values)])
-    dissects = 0 in axes["males"] if isinstance(model, QueenControl) else not exact_z
+    dissects = 0 in axes["males"] if is_experiment(model) else not exact_z
     return plan if dissects or "workers" in plan.dims else plan.drop_vars("workers")
 
 
@@ -188,7 +190,7 @@ def _fitted(
     """Return each study's answer, whether that is decided, and whether a failure left it open."""
     # The study with the most counts needs the finest quadrature.
     largest = max(studies, key=lambda data: sum(np.nansum(x) for x in jax.tree.leaves(data)))
-    space = check_fit(model, free, [largest], {}, {}, scale_is_seen=False)[0]
+    space = check_fit(model, free, [largest], {}, {}, scale_is_seen=False)[1]
     problem = Problem(model, space, [largest, question])
     largest = largest.refined(model, problem.data_at(space.initial)[0][1])[0]
     most = max(len(data.places) for data in studies)

@@ -26,7 +26,7 @@ from qcjax.core.types import Scalar, Tree
 from qcjax.fitting.polytope import Point, PointBatch
 from qcjax.fitting.space import Space
 from qcjax.fitting.target import Condition, Data, Nuisance, NuisanceValues, Target
-from qcjax.models.base import Model, curves_of, is_valid
+from qcjax.models.base import Model, curves_of, is_valid, with_named
 from qcjax.models.response import field_of, role_of
 
 # Without data, moving a curve by this much costs as much as one standard error would.
@@ -230,7 +230,7 @@ class Problem:
 
     def log_likelihood(self, point: Point, changes: Mapping[str, object]) -> Float[Array, ""]:
         """Return the log-likelihood at a point with these changes, or −∞ outside their ranges."""
-        known = dict.fromkeys([*self.model.parameters, *self.space.names])
+        known = dict.fromkeys([*with_named(self.model, changes).parameters, *self.space.names])
         for name in changes.keys() - known:
             raise unknown_name("parameter", name, (k for k in known if not k.startswith("_")))
         held = {name: checks.as_number(name, value) for name, value in changes.items()}

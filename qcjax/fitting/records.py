@@ -107,6 +107,9 @@ def colony_records(
 ) -> Records:
     """Return the colonies that a fit can use, from the arguments of `Colonies`."""
     columns = _GivenColumns(SCHEMAS["colonies"], given, places)
+    # With nothing to tell them apart, colonies that count gynes are all the resident's.
+    are_alike = "gynes" in columns and not columns.keys() & {"treated", "z", *WORKER_COUNTS[1:]}
+    columns |= {"treated": np.zeros(columns.rows)} if are_alike else {}
     z = _read_z(columns)
     has_males = has_output = np.zeros(columns.rows, bool)
     if _complete_counts(columns, *MALE_COUNTS):
@@ -132,9 +135,16 @@ def colony_records(
             columns.lacks.append("output is 0 in every colony, which says nothing about r_z")
         has_output = ~np.isnan(output) & (size is None or size > 0)
         columns["output"] = np.where(has_output, output, np.nan)
+        if "gynes" in columns:
+            columns.require(_count("output", np.where(columns["gynes"] >= 0, output, np.nan)))
+            columns["gynes"] = np.where(has_output, columns["gynes"], np.nan)
+    elif "gynes" in columns:
+        columns.lacks.append(
+            "gynes is of no use without output, which is gynes and drones together"
+        )
 
     if "treated" in columns:
-        return _in_two_groups(columns, (z >= 0) | has_males | has_output)
+        return _in_groups(columns, (z >= 0) | has_males | has_output, 1 if are_alike else 2)
     if "block" in columns:
         raise InputError("block is for an experiment, so give treated too")
 
@@ -230,6 +240,7 @@ SCHEMAS = {
             "detection": Quantity(rule=_detectable),
             "colony_size": Quantity("count"),
             "output": Quantity(rule=_not_negative),
+            "gynes": Quantity("count", part_of="output", used_with="gynes"),
         },
     ),
     "series": TableSchema(
@@ -366,10 +377,10 @@ def _as_flags(values: object) -> object:
     return np.where(pd.isna(flags), np.nan, flags).astype(float)
 
 
-def _in_two_groups(columns: _GivenColumns, is_measured: RowFlags) -> Records:
+def _in_groups(columns: _GivenColumns, is_measured: RowFlags, groups: int) -> Records:
     """Return the colonies of an experiment, in which any measurement is of use."""
     treated = columns["treated"]
-    for flag, group in enumerate(("a control", "treated")):
+    for flag, group in enumerate(("a control", "treated")[:groups]):
         if not np.any(is_measured & (treated == flag)):
             which = " that has z, typed males or output" * (flag in treated)
             columns.lacks.append(f"no colony{which} is {group}, so there is nothing to compare")

@@ -1,6 +1,6 @@
 """The space of a fit is its parameters, within the limits of the model and of the user."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from qcjax.models.base import Model, curves_of, is_dominance, z_is_sterile
 from qcjax.models.response import curves_with_role, field_of
 
 EXPONENTS = (0.02, 50.0)
+LEAST_ALLOCATION = 1e-6
 # An open end of a range is searched up to this many times the parameter's typical size.
 FAR = 1e4
 # This factor takes a parameter from the limit of its search to what stands for 0 or infinity.
@@ -83,21 +84,13 @@ class Space(NamedTuple):
 
 
 def free_names(
-    model: Model,
-    free: str | Sequence[str],
-    bounds: Mapping[str, object],
-    scale_is_seen: bool,
-    determined: Iterable[str] = (),
+    model: Model, asked: Sequence[str], bounds: Mapping[str, object], scale_is_seen: bool
 ) -> list[str]:
     """Return the names asked for. A prefix such as "r_z" stands for all that can vary under it.
 
     That leaves out the scale of the efficiency, unless the targets see it or the user has named it.
-    What the targets have `determined` is free in any case.
     """
     pinned, names = _pinned(model), []
-    if not isinstance(free, str) and not np.iterable(free):
-        raise InputError(f"free must be a list of parameters' names, but is {free!r}")
-    asked = [*([free] if isinstance(free, str) else free), *determined]
     for name in asked:
         if name in pinned:
             raise InputError(f"{name} cannot be free: {pinned[name]}")
@@ -211,6 +204,8 @@ def _natural_range(model: Model, name: str, free: list[str]) -> tuple[float, flo
     role, low, high, *_ = declared[name]
     if is_dominance(name):
         return DOMINANCE_GAP, 1 - DOMINANCE_GAP, 0.5
+    if role == "allocation":  # A pure state with only one sex has no margins.
+        return max(low, LEAST_ALLOCATION), min(high, 1 - LEAST_ALLOCATION), (low + high) / 2
     if role == "exponent":
         return max(low, EXPONENTS[0]), min(high, EXPONENTS[1]), 1.0
     fixed = [model.parameters[k] for k in declared if declared[k].role == role and k not in free]

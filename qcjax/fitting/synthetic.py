@@ -13,10 +13,15 @@ from qcjax.fitting.colonies import Colonies
 from qcjax.fitting.records import Unfittable
 from qcjax.fitting.target import Data
 from qcjax.models.alleles import QueenControl
-from qcjax.models.base import Model
+from qcjax.models.base import Model, acts_in_queen, allocates
 from qcjax.models.response import pure_phenotypes, response
 
 PerStudy = Float[np.ndarray, "studies colonies"]
+
+
+def is_experiment(model: Model) -> bool:
+    """Return whether a study of this model compares treated colonies with controls."""
+    return isinstance(model, QueenControl) or acts_in_queen(model)
 
 
 class Sizes(NamedTuple):
@@ -57,20 +62,22 @@ class Protocol(NamedTuple):
         self, model: Model, sizes: Sizes, count: int, generator: np.random.Generator
     ) -> Iterator[Data | None]:
         """Yield this many studies as a fit takes them, or None for one with nothing to fit."""
-        shape, is_experiment = (count, sizes.colonies), isinstance(model, QueenControl)
-        self._check(sizes, is_experiment)
+        shape = count, sizes.colonies
+        self._check(sizes, is_experiment(model))
         columns: dict[str, Tree] = {}
-        if is_experiment:
+        if is_experiment(model):
             treated = np.arange(sizes.colonies) < round(self.treated * sizes.colonies)
             columns["treated"] = treated = np.broadcast_to(treated, shape)
             control, mutant = pure_phenotypes(model)
             p, gain = np.where(treated, mutant.p, control.p), (mutant.r / control.r) ** treated
+            f = np.where(treated, mutant.f, control.f)
             if not sizes.males:
                 sterile = self._counts(sizes.workers, p, generator)
                 columns |= {"workers": sizes.workers, "sterile_workers": sterile}
         else:
             z = generator.uniform(*self.z, shape)
-            p, r = map(np.asarray, response(model, z)[:2])
+            colony = response(model, z)
+            p, r, f = map(np.asarray, (colony.p, colony.r, colony.f))
             gain, sterile = r / float(response(model, 0.0).r), generator.binomial(sizes.workers, z)
             columns |= {"workers": sizes.workers, "sterile_workers": sterile}
             columns = {"z": z} if self.exact_z else columns
@@ -81,6 +88,8 @@ class Protocol(NamedTuple):
             if self.dispersion:
                 gain = gain * generator.gamma(1 / self.dispersion, self.dispersion, shape)
             columns["output"] = generator.poisson(sizes.output * gain)
+            if allocates(model):
+                columns["gynes"] = self._counts(columns["output"], f, generator)
 
         law = "counts" if self.dispersion else "poisson"
         for i in range(count):
@@ -105,7 +114,7 @@ class Protocol(NamedTuple):
             raise InputError("a study of the curves needs males or output, but both are 0")
 
     def _counts(
-        self, examined: int, chance: PerStudy, generator: np.random.Generator
+        self, examined: int | PerStudy, chance: PerStudy, generator: np.random.Generator
     ) -> Int[np.ndarray, "studies colonies"]:
         if self.correlation:
             size = 1 / self.correlation - 1

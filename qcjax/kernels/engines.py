@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qcjax.compiling.dead_code import deferred
 from qcjax.compiling.settings import GPU_BURST, Engine, Settings
 from qcjax.core.algebra import total
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
 from qcjax.core.types import Tree
 from qcjax.dynamics.engine import Integrator, Means, Run, Solved
-from qcjax.kernels.adjoint import pull_back
+from qcjax.kernels.adjoint import Sensitivity, pull_back
 from qcjax.kernels.fusion import Limits
 from qcjax.kernels.schedules import Tuning, in_turns, together
 from qcjax.kernels.stepping import Control, Progress, set_off, starting_point
@@ -23,10 +24,11 @@ Times = Float[Array, " time"]
 Primals = tuple[Control, Progress, Times]
 
 # LLVM vectorises no kernel of 4,000 operations, nor one that reads and writes over 250 arrays.
-# Beyond ten mates, the table has more entries than that allows.
-CPU_TUNING = Tuning(10, 3, Limits(whole=3700, part=3700, slots=120), burst=1)
-# A GPU's thread has registers for 127 numbers. These kernels spill less than 1 KB to memory.
-GPU_TUNING = Tuning(10, 3, Limits(whole=2450, part=1300, slots=180), burst=GPU_BURST)
+CPU_TUNING = Tuning(Limits(whole=3700, part=3700, slots=120), unrolled_steps=2)
+# A GPU's thread has registers for 127 numbers. Longer kernels than these spill over 1 KB of them.
+GPU_TUNING = Tuning(Limits(whole=2450, part=2200, slots=240), burst=GPU_BURST, takes_turns=True)
+# Derivatives double the table.
+UNROLLED_MATES_WITH_DERIVATIVES = 3
 # With more times than this, most are only a step or two apart, and a burst would be wasted.
 MOST_TIMES_FOR_BURSTS = 8
 
@@ -34,7 +36,7 @@ MOST_TIMES_FOR_BURSTS = 8
 def advance(settings: Settings, begun: tuple[BroodSystem, State], run: Run) -> Solved:
     tuning = CPU_TUNING if settings.engine is Engine.CPU_KERNELS else GPU_TUNING
     if len(run.times) > MOST_TIMES_FOR_BURSTS:
-        tuning = tuning._replace(burst=1)
+        tuning = tuning._replace(burst=1, takes_turns=False)
     solve = _solve_with_adjoint if run.backwards else _solve_in_forward_mode
     control, first = starting_point(*begun, run, settings.easing)
     return solve(tuning, run.max_steps, control, first, jnp.diff(run.times, prepend=0.0))
@@ -44,18 +46,10 @@ KERNELS = Integrator(begin, advance, has_adjoint=True)
 
 
 def _solve(
-    tuning: Tuning,
-    max_steps: int,
-    control: Control,
-    first: Progress,
-    durations: Times,
-    with_derivatives: bool = False,
+    tuning: Tuning, max_steps: int, control: Control, first: Progress, durations: Times
 ) -> Solved:
-    most_mates = (
-        tuning.unrolled_mates_with_derivatives if with_derivatives else tuning.unrolled_mates
-    )
-    control = control.with_system(control.system.for_kernels(most_mates))
-    schedule = together if with_derivatives or tuning.burst == 1 else in_turns
+    control = control.with_system(control.system.for_kernels(tuning.unrolled_mates))
+    schedule = in_turns if tuning.takes_turns else together
 
     def reach(progress: Progress, duration: Array) -> tuple[Progress, State]:
         progress = schedule(tuning, control, set_off(progress, duration, max_steps))
@@ -90,9 +84,10 @@ def _solve_in_forward_mode(
 def _forward_jvp(
     tuning: Tuning, max_steps: int, primals: Primals, tangents: Primals
 ) -> tuple[Solved, Tree]:
-    return jax.jvp(
-        functools.partial(_solve, tuning, max_steps, with_derivatives=True), primals, tangents
+    tuning = tuning._replace(
+        unrolled_mates=UNROLLED_MATES_WITH_DERIVATIVES, unrolled_steps=1, takes_turns=False
     )
+    return jax.jvp(functools.partial(_solve, tuning, max_steps), primals, tangents)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -107,8 +102,8 @@ def _solve_with_adjoint(
 def _adjoint_jvp(
     tuning: Tuning, max_steps: int, primals: Primals, tangents: Primals
 ) -> tuple[Solved, Tree]:
-    """Give each result its own backward pass, which the compiler drops if nothing reads it."""
-    control, first, durations = primals
+    """Give each result its own backward pass, which is dropped if nothing reads it."""
+    tuning, (control, first, durations) = tuning._replace(unrolled_steps=1), primals
     means, status = _solve_in_forward_mode(tuning, max_steps, *primals)
 
     def change_in(brood: tuple[int, ...] = (0, 0, 0, 0, 0), **follower: int) -> Times:
@@ -122,10 +117,12 @@ def _adjoint_jvp(
 
         system, state = needed(control, first)
         begun = control.with_system(system), first._replace(state=state)
-        gradients = jax.lax.map(
-            lambda last: pull_back(tuning, max_steps, *begun, durations, last, weights),
-            jnp.arange(len(durations)),
-        )
+
+        def gradient(last: Array) -> Sensitivity:
+            arguments, like = (*begun, durations, last, weights), Sensitivity(system, state)
+            return deferred(pull_back, (tuning, max_steps), arguments, like)
+
+        gradients = jax.lax.map(gradient, jnp.arange(len(durations)))
         pairs = zip(*map(jax.tree.leaves, (gradients, needed(*tangents[:2]))), strict=True)
         products = (jnp.tensordot(g, t, t.ndim, precision="highest") for g, t in pairs)
         return jnp.asarray(total(products))

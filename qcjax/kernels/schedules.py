@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from qcjax.compiling.loops import in_bursts
-from qcjax.core.types import Tree
+from qcjax.core.types import Flags, Tree
 from qcjax.kernels.fusion import Limits, fuse_differentiably, fuse_repeatedly
+from qcjax.kernels.polynomials import Dense
 from qcjax.kernels.stepping import Control, Progress, attempt_step, under_way
 
 # A turn is for this fraction of the batch. A smaller one wastes fewer steps at the end, but needs
@@ -23,25 +24,43 @@ class Tuning(NamedTuple):
     """A tuning is what suits a kind of device.
 
     Attributes:
-        unrolled_mates: Up to this many, the table is held in the step's kernel.
-        unrolled_mates_with_derivatives: The same when derivatives, which double the table, are too.
         limits: What a kernel may hold.
-        burst: The steps between two looks at which points have arrived.
+        unrolled_mates: Up to this many, the step's kernel holds the table.
+        unrolled_steps: The copies of that kernel in its loop. XLA must copy the results of one back
+            over its inputs, but not those of two.
+        burst: The turns of the loop between two looks at which points have arrived.
+        takes_turns: Whether the schedule is `in_turns`, and not `together`.
     """
 
-    unrolled_mates: int
-    unrolled_mates_with_derivatives: int
     limits: Limits
-    burst: int
+    unrolled_mates: int = 10
+    unrolled_steps: int = 1
+    burst: int = 1
+    takes_turns: bool = False
 
 
 def together(tuning: Tuning, control: Control, progress: Progress) -> Progress:
     """Step every point until the last has arrived."""
 
-    def step(progress: Progress) -> Progress:
-        return fuse_differentiably(_step, tuning.limits, (control, progress))
+    def while_suited(control: Control, copies: int, progress: Progress) -> Progress:
+        def goes_on(progress: Progress) -> Flags:
+            return under_way(progress) & control.system.suits(progress.state)
 
-    return in_bursts(tuning.burst, under_way, step, progress)
+        def steps(progress: Progress) -> Progress:
+            for _ in range(copies):
+                progress = _fused_step(tuning.limits, control, progress)
+            return progress
+
+        return in_bursts(tuning.burst, goes_on, steps, progress)
+
+    if not isinstance(control.system.table, Dense):
+        return while_suited(control, tuning.unrolled_steps, progress)
+
+    # To turn a large table round costs as much as three stages, so that is done only when needed.
+    def on_one_side(progress: Progress) -> Progress:
+        return while_suited(control.with_system(control.system.facing(progress.state)), 1, progress)
+
+    return in_bursts(1, under_way, on_one_side, progress)
 
 
 def in_turns(tuning: Tuning, control: Control, progress: Progress) -> Progress:
@@ -95,3 +114,8 @@ def take_turns(tuning: Tuning, control: Control, progress: Progress) -> tuple[Pr
 
 def _step(control: Control, progress: Progress) -> Progress:
     return attempt_step(control, progress)[1]
+
+
+@functools.partial(jax.jit, static_argnums=0)  # Traced once, and not for each copy.
+def _fused_step(limits: Limits, control: Control, progress: Progress) -> Progress:
+    return fuse_differentiably(_step, limits, (control, progress))

@@ -62,13 +62,15 @@ def starting_point(
     can_start = run.valid & jnp.isfinite(total(shares))
     # This gives each point its own copy of the error, which XLA would else make at every step.
     control = Control(system, jnp.where(can_start, run.relative_error, 0.0), shares, easing)
-    first_step = jnp.asarray(FIRST_STEP / system.speed(state), float)
-    return control, Progress(jnp.where(can_start, 0.0, jnp.inf), jnp.zeros(()), first_step, state)
+    first_step = FIRST_STEP / system.speed(state)
+    time_left = jnp.where(can_start, 0.0, jnp.inf)
+    progress = Progress(time_left, 0.0, first_step, state)
+    return control, jax.tree.map(lambda value: jnp.asarray(value, float), progress)
 
 
 def set_off(progress: Progress, duration: Floats, max_steps: int) -> Progress:
     """Head for the next time, if the last was reached."""
-    steps_left = jnp.where(progress.time_left == 0, float(max_steps), 0.0)
+    steps_left = jnp.where(progress.time_left == 0, max_steps, 0).astype(float)
     return progress._replace(time_left=progress.time_left + duration, steps_left=steps_left)
 
 
@@ -79,7 +81,7 @@ def under_way(progress: Progress) -> Flags:
 def attempt_step(control: Control, progress: Progress) -> tuple[Step, Progress]:
     """Try a step, keep it if it is accurate, and choose the next one's size.
 
-    A point that has arrived is left as it is.
+    A point is left as it is if it has arrived, or if its system faces the wrong allele.
     """
     time_left, steps_left, proposed, state = progress
     fixed_control, fixed_state = jax.lax.stop_gradient((control, state))
@@ -103,7 +105,7 @@ def attempt_step(control: Control, progress: Progress) -> tuple[Step, Progress]:
         size, movement, fixed_h * speed, fixed_control.relative_error
     )
 
-    active = under_way(progress)
+    active = under_way(progress) & control.system.suits(state)
     accepted = active & accurate
     arrived = accepted & (last | at_rest)
     kept = jnp.where(accepted, h, 0.0)
@@ -147,13 +149,13 @@ def _allele_counts(brood: Brood) -> tuple[Floats, Floats]:
     return 2 * brood.AA + brood.Aa + brood.A, 2 * brood.aa + brood.Aa + brood.a
 
 
-def _weights(control: Control, brood: Brood) -> list[Floats]:
-    """Return what an error in each of the four numbers counts for."""
-    copies = 3 * (brood.A + brood.a)
+def _weights(control: Control, brood: Brood) -> Sequence[Floats]:
+    """Return what an error in each number of a narrowed brood counts for."""
+    copies = total(counts := _allele_counts(brood))
     resident, mutant = (
         3 / amount_for_errors(count, copies * share, copies, control.easing)
-        for count, share in zip(_allele_counts(brood), control.starting_shares, strict=True)
+        for count, share in zip(counts, control.starting_shares, strict=True)
     )
     either = jnp.maximum(resident, mutant)
     common, rare = control.system.either((resident, mutant), (mutant, resident))
-    return [common, either, rare, either]
+    return [common, either, rare, either, common][: control.system.equations]

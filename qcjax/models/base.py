@@ -6,15 +6,17 @@ file.
 
 import abc
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from qcjax.core import checks
+from qcjax.core.algebra import total
 from qcjax.core.checks import MAX_MATES, Rule
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.parameters import (
@@ -24,35 +26,18 @@ from qcjax.core.parameters import (
     named_leaves,
     parameter,
     parameter_fields,
+    unset_allocations,
     with_fields,
 )
+from qcjax.core.register import holds_users_code
 from qcjax.core.types import Floats, Scalar, Tree
 from qcjax.curves import Curve, as_curve, has_built_in_shape, sampled, shape_rules, with_list
 from qcjax.models.genetics import ONE_LOCUS, Genetics
+from qcjax.models.phenotype import EVEN, RESIDENT, Genotypes, Phenotype, as_phenotype
 
 DOMINANCE_WORDS = {"recessive": 0.0, "dominant": 1.0}
 
-
-class Genotypes(NamedTuple):
-    """This has a number for each genotype of female. A is the resident allele and a the mutant."""
-
-    AA: Floats
-    Aa: Floats
-    aa: Floats
-
-
-class Phenotype(NamedTuple):
-    """A phenotype says how a colony behaves.
-
-    Attributes:
-        p: The share of its males that are the queen's sons.
-        r: Its efficiency: the rate at which it rears gynes and drones.
-        laying: The chance that a worker of genotype AA, Aa and aa lays eggs.
-    """
-
-    p: Floats
-    r: Floats
-    laying: tuple[Floats, ...] = (1.0, 1.0, 1.0)
+SomeModel = TypeVar("SomeModel", bound="Model")
 
 
 class Model(Parametrised):
@@ -82,7 +67,8 @@ class Model(Parametrised):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_n", checks.as_count("max_n", self.max_n))
-        for name in parameter_fields(self):
+        unset = unset_allocations(self)
+        for name in (name for name in parameter_fields(self) if name not in unset):
             object.__setattr__(self, name, self._convert(name, getattr(self, name)))
 
     def __check_init__(self) -> None:
@@ -108,13 +94,14 @@ class Model(Parametrised):
     def replace(self, values: Mapping[str, object]) -> Self:
         """Return a copy with other parameters: `model.replace({"n": 3, "r_z.end": 1.4})`.
 
-        A name may also be that of a whole curve, or of a whole list such as "r_z.coefficients".
+        A name may also be that of a whole curve, or of a whole list such as "r_z.coefficients",
+        or that of a share of gynes that the model has not been given yet.
         """
         if not isinstance(values, Mapping):
             raise InputError(f'replace takes a dict such as {{"n": 3}}, but got {values!r}')
         model, single = self, {}
         for name in sorted(values, key=lambda name: "." in str(name)):
-            field, _, inner = str(name).partition(".")
+            (field, _, inner), model = str(name).partition("."), with_named(model, [name])
             old = vars(model).get(field)
             if isinstance(old, Curve) and not inner:
                 model = with_fields(model, **{field: as_curve(name, values[name])})
@@ -138,11 +125,15 @@ class Model(Parametrised):
         return ONE_LOCUS
 
     def _phenotype_of(self, queen: Sequence[Floats], workers: Sequence[Floats]) -> Phenotype:
-        return _checked(self.phenotype(Genotypes(*queen), Genotypes(*workers)))
+        return _phenotype(self, queen, workers)
 
     @property
     def _acts_in_queen(self) -> bool:
         return False
+
+    @property
+    def _degree(self) -> int | None:
+        return None
 
     def _sons_per_layer(self, layers: Floats) -> Floats | None:
         """Return the limit of (1 − p) / layers as few workers lay, if derivatives need it."""
@@ -150,7 +141,8 @@ class Model(Parametrised):
 
     def _convert(self, name: str, value: Tree) -> Scalar | Curve:
         kind = next((f.type for f in dataclasses.fields(self) if f.name == name), Scalar)
-        if kind in (Curve, "Curve") or (kind is not Scalar and isinstance(value, Curve)):
+        is_curve = kind in (Curve, "Curve", Curve | None)
+        if is_curve or (kind is not Scalar and isinstance(value, Curve)):
             return as_curve(name, value)
         number = checks.as_number(name, dominance_number(value) if is_dominance(name) else value)
         # Equinox compiles a Python float in as a constant, and whole values of these simplify much.
@@ -169,17 +161,46 @@ class Model(Parametrised):
             own = parameter_fields(self)[name]
             if own.role != "number" and not has_built_in_shape(curve):
                 yield own.rule(f"{name} at some z", sampled(curve, name))
+        shares = [values[k] for k, own in declarations(self).items() if own.role == "allocation"]
+        if shares and not holds_users_code(self):
+            even = [EVEN for own in unset_allocations(self).values() if not own.follows]
+            yield from _both_sexes(shares + even)
 
 
-def _checked(phenotype: object) -> Phenotype:
-    """Return what a model's `phenotype` gave, once it is seen to have the right form."""
-    if not isinstance(phenotype, tuple | list) or len(phenotype) != len(Phenotype._fields):
-        raise InputError(f"phenotype must return a qcjax.Phenotype, but returned {phenotype!r}")
-    p, r, laying = phenotype
-    chances = tuple(laying) if np.iterable(laying) else ()
-    if len(chances) != len(Genotypes._fields):
-        raise InputError("a phenotype's laying must be three chances, for AA, Aa and aa workers")
-    return Phenotype(p, r, chances)
+def _both_sexes(shares: Sequence[Floats]) -> Iterator[Rule]:
+    """Require that some colony rears each sex, given shares of gynes that span all colonies'."""
+    mean = total(shares) / len(shares)
+    yield Rule("f in every colony", mean, mean > 0, "above 0 in some, or no gyne would be reared")
+    yield Rule("f in every colony", mean, mean < 1, "below 1 in some, or no drone would be reared")
+
+
+def _phenotype(model: Model, queen: Sequence[Floats], workers: Sequence[Floats]) -> Phenotype:
+    return as_phenotype(model.phenotype(Genotypes(*queen), Genotypes(*workers)))
+
+
+def _sampled_allocations(model: Model) -> Floats:
+    """Return f for each genotype of queen, with each of many kinds of workers."""
+    own, eggs, sperm = np.meshgrid([0, 1, 2], [0, 0.5, 1], np.linspace(0, 1, 11))
+    queen = [jnp.asarray(own == copies, float) for copies in range(3)]
+    workers = [*map(jnp.asarray, ONE_LOCUS.daughters((1 - eggs, eggs), (1 - sperm, sperm)))]
+    return _phenotype(model, queen, workers).f
+
+
+def allocates(model: Model) -> bool:
+    """Return whether the model gives an f, and so may rear more of one sex than of the other."""
+    if not holds_users_code(model):
+        return any(own.role == "allocation" for own in declarations(model).values())
+    return jax.eval_shape(lambda own: _phenotype(model, own, own), RESIDENT).given_f is not None
+
+
+def with_named(model: SomeModel, names: Iterable[object]) -> SomeModel:
+    """Return an equal model, in which any share of gynes among these names is a parameter."""
+    fields, given = {str(name).partition(".")[0] for name in names}, {}
+    for name, own in unset_allocations(model).items():
+        if name in fields:
+            followed = getattr(model, own.follows) if own.follows else None
+            given[name] = model._convert(name, EVEN if followed is None else followed)
+    return with_fields(model, **given) if given else model
 
 
 def dominance_number(dominance: Scalar | str) -> Scalar:
@@ -206,13 +227,15 @@ def require_model(model: object) -> None:
             checks.as_number(name, value)
     if not checks.is_traced(model):
         checks.enforce(model._rules())
+        if holds_users_code(model) and allocates(model):
+            checks.enforce(_both_sexes([jnp.mean(_sampled_allocations(model))]))
 
 
 def require_one_locus(model: Model, what: str) -> None:
     require_model(model)
     if model._genetics.loci > 1:
         raise InputError(
-            f"{what} is for one locus, but {type(model).__name__} has two. "
+            f"{what} is for one locus, but the model is {type(model).__name__}, which has two. "
             "For two loci there are simulate, growth_rate and long_run."
         )
 
@@ -249,6 +272,11 @@ def dominances_of(model: Model) -> dict[str, Scalar]:
 def acts_in_queen(model: Model) -> bool:
     """Return whether the phenotype surely ignores the workers, so that n has no effect."""
     return model._acts_in_queen
+
+
+def brood_degree(model: Model) -> int | None:
+    """Return the degree of a colony's brood in its share of mutant mates, if it surely has one."""
+    return model._degree
 
 
 def z_is_sterile(model: Model) -> bool:

@@ -6,7 +6,6 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from qcjax.core.algebra import choose, dot, total
 from qcjax.core.checks import is_traced, rounding_unit
@@ -16,13 +15,12 @@ from qcjax.core.register import holds_users_code
 from qcjax.core.result import nan_unless
 from qcjax.core.types import Flags, Floats
 from qcjax.curves import Power
-from qcjax.models.base import Genotypes, Model, Phenotype, phenotype_of
+from qcjax.models.base import Model, phenotype_of
 from qcjax.models.genetics import ONE_LOCUS, Genetics
+from qcjax.models.phenotype import Genotypes, Phenotype, is_possible
 
 # Below this share of laying workers, dividing by it would cost the derivatives their digits.
 FEW_LAYERS = 1e-3
-# A share may pass its limits by this much, for rounding in 32 bits.
-OVERSHOOT = 1e-6
 
 
 class Behaviour(NamedTuple):
@@ -44,6 +42,11 @@ class Behaviour(NamedTuple):
 def efficiency(gynes: Floats, drones: Floats) -> Floats:
     """Return r for a colony that rears at these rates, or its mean for a population that does."""
     return (gynes + drones) / 2
+
+
+def gyne_share(gynes: Floats, drones: Floats) -> Floats:
+    """Return f for a colony that rears at these rates, or that of a population's whole brood."""
+    return gynes / (gynes + drones)
 
 
 def rear(
@@ -78,8 +81,10 @@ def behaviour_of(
     genetics = model._genetics
     sperm = [1 - carriers, carriers] + [0.0] * (len(genetics.haplotypes) - 2)
     workers = genetics.daughters(genetics.gametes(queen), sperm)
-    p, r, laying = _phenotype(model, in_order(queen), in_order(workers))
-    return Behaviour(p, gynes=r, drones=r, sons=_sons(model, workers, in_order(laying), 1 - p))
+    p, r, laying = phenotype = _phenotype(model, in_order(queen), in_order(workers))
+    f = phenotype.given_f
+    gynes, drones = (r, r) if f is None else (2 * r * f, 2 * r * (1 - f))
+    return Behaviour(p, gynes, drones, _sons(model, workers, in_order(laying), 1 - p))
 
 
 def _phenotype(model: Model, queen: Sequence[Floats], workers: Sequence[Floats]) -> Phenotype:
@@ -88,22 +93,13 @@ def _phenotype(model: Model, queen: Sequence[Floats], workers: Sequence[Floats])
     if is_traced(model) and any(isinstance(part, Power) for part in parts):
         # It may be infinitely steep. The shares of genotypes depend on no parameter.
         inputs = model, without_derivatives(queen), without_derivatives(workers)
-        p, r, laying = in_forward_mode(lambda inputs: phenotype_of(*inputs), inputs)
+        own = in_forward_mode(lambda inputs: phenotype_of(*inputs), inputs)
     else:
-        p, r, laying = phenotype_of(model, queen, workers)
+        own = phenotype_of(model, queen, workers)
     if not holds_users_code(model):
-        return Phenotype(p, r, laying)
-    possible = is_possible(Phenotype(p, r, laying))
-    return Phenotype(nan_unless(possible, p), nan_unless(possible, r), laying)
-
-
-def is_possible(phenotype: Phenotype) -> Bool[Array, "..."]:
-    """Return where a phenotype makes sense. A user's own allele has no other check."""
-    p, r, laying = phenotype
-    possible = jnp.asarray((p >= -OVERSHOOT) & (p <= 1 + OVERSHOOT) & (r > 0) & (r < jnp.inf))
-    for chance in laying:
-        possible &= (chance >= -OVERSHOOT) & (chance < jnp.inf)
-    return possible
+        return own
+    possible = is_possible(own)
+    return own._replace(p=nan_unless(possible, own.p), r=nan_unless(possible, own.r))
 
 
 def _sons(
@@ -181,6 +177,11 @@ class Colony(NamedTuple):
     @property
     def r(self) -> Floats:
         return efficiency(self.gynes, self.drones)
+
+    @property
+    def magnification(self) -> Floats:
+        """Return by how much rounding in f is magnified in the drones, as it is when f nears 1."""
+        return jnp.maximum(self.gynes * (1 / self.drones), 1.0)
 
     @property
     def daughters(self) -> Floats:

@@ -1,11 +1,15 @@
 """Random mating decides how many mates a queen has, and how many of them are mutant."""
 
+import functools
+import itertools
 import math
 
 import jax.numpy as jnp
 import numpy as np
+import scipy  # It loads scipy.special on first use.
 from jaxtyping import Array, Float, Int
 
+from qcjax.core.algebra import total
 from qcjax.core.checks import is_traced
 from qcjax.core.types import Floats, Scalar
 
@@ -59,3 +63,34 @@ def with_idle_mate(
     idle_is_mutant = jnp.minimum(np.arange(table.shape[-1], dtype=float) / (mates + 1), 1.0)
     idle_is_mutant = jnp.broadcast_to(idle_is_mutant, table.shape)
     return table * (1 - idle_is_mutant) + jnp.roll(table, 1, axis=-1) * idle_is_mutant
+
+
+def as_few_mates(degree: int, n: Scalar) -> Float[Array, "share mutant_mates"]:
+    """Return the matrix that restates a polynomial's mean over n mates as one over `degree` mates.
+
+    The polynomial is in the share of mates that are mutant, and is given by its values at the
+    shares i / degree. In Bernstein's form it is the mean of its coefficients over `degree` draws
+    from the queen's mates, and those draws meet no more than `degree` different mates.
+    """
+    parts = (
+        share * math.prod(1 - i / mates for i in range(met)) / mates ** (degree - met) * matrix
+        for mates, share in mating_groups(n)
+        for met, matrix in enumerate(_by_mates_met(degree), start=1)
+    )
+    return jnp.asarray(total(parts))
+
+
+@functools.cache
+def _by_mates_met(degree: int) -> Float[np.ndarray, "met share mutant_mates"]:
+    """Return `as_few_mates` in parts, for the draws that meet 1, 2, … different mates."""
+    counts = np.arange(degree + 1)
+    ways, groupings = scipy.special.comb(degree, counts), scipy.special.stirling2
+    parts = np.zeros((degree + 1,) * 3)
+    for mutants, residents in itertools.product(counts, counts):
+        if (idle := degree - mutants - residents) >= 0:
+            draws = ways * groupings(counts, mutants) * groupings(degree - counts, residents)
+            with_idle = scipy.special.comb(idle, counts - mutants) / ways
+            parts[mutants + residents] += np.outer(draws, with_idle)
+    shares = counts / degree
+    basis = ways[:, None] * shares ** counts[:, None] * (1 - shares) ** (degree - counts[:, None])
+    return np.linalg.solve(basis, parts[1:])

@@ -5,7 +5,7 @@ Fits, verdicts and commands ask here, and never go by a parameter's name.
 """
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
@@ -13,11 +13,13 @@ from qcjax.core.errors import unknown_name
 from qcjax.core.parameters import implied_values, name_at, parameter_fields, with_fields
 from qcjax.core.types import Floats, Scalar
 from qcjax.curves import Curve, Linear, Power, has_built_in_shape
-from qcjax.models.base import Genotypes, Model, Phenotype, curves_of, phenotype_of
+from qcjax.models.base import Model, allocates, curves_of, phenotype_of
+from qcjax.models.phenotype import MUTANT, RESIDENT, Genotypes, Phenotype
 
-RESIDENT, MUTANT = Genotypes(AA=1.0, Aa=0.0, aa=0.0), Genotypes(AA=0.0, Aa=0.0, aa=1.0)
-# The paper's names for a colony's response, and the role of each.
-RESPONSES = {"p_z": "share", "r_z": "efficiency"}
+# The names for a colony's response, and the role of each.
+RESPONSES = {"p_z": "share", "r_z": "efficiency", "f_z": "allocation"}
+
+SomeResult = TypeVar("SomeResult")
 
 
 class Efficiency(NamedTuple):
@@ -51,9 +53,7 @@ def response(model: Model, z: Floats) -> Phenotype:
     reverse = model.phenotype(RESIDENT, RESIDENT).laying[0] == 0
     workers = Genotypes(jnp.where(reverse, z, 1 - z), 0 * z, jnp.where(reverse, 1 - z, z))
     phenotype, shape = model.phenotype(RESIDENT, workers), jnp.shape(z)
-    return phenotype._replace(
-        p=jnp.broadcast_to(phenotype.p, shape), r=jnp.broadcast_to(phenotype.r, shape)
-    )
+    return phenotype._replace(**{k: jnp.broadcast_to(getattr(phenotype, k), shape) for k in "prf"})
 
 
 def pure_phenotypes(model: Model) -> tuple[Phenotype, Phenotype]:
@@ -67,7 +67,7 @@ def curves_with_role(model: Model, role: str) -> dict[str, Curve]:
 
 
 def role_of(model: Model, curve: str) -> str:
-    """Return a curve's declared role. If it has none, p_z and r_z are as in the paper."""
+    """Return a curve's declared role. If it has none, that of p_z, r_z or f_z is by its name."""
     declared = parameter_fields(model).get(curve)
     if declared is None or declared.role == "number":
         return RESPONSES.get(curve, "number")
@@ -75,16 +75,15 @@ def role_of(model: Model, curve: str) -> str:
 
 
 def function_of_z(model: Model, name: str) -> Callable[[Floats], Floats]:
-    """Return a curve of the model's own, or the p_z or r_z that its phenotype implies."""
-    implied = {"p_z": lambda z: response(model, z).p, "r_z": lambda z: response(model, z).r}
-    functions = (implied if responds_to_workers(model) else {}) | curves_of(model)
-    if name not in functions:
-        raise unknown_name("curve", name, functions or ["(this model has none)"])
-    return functions[name]
+    """Return a curve of the model's own, or the p_z, r_z or f_z that its phenotype implies."""
+    curves, implied = curves_of(model), RESPONSES if responds_to_workers(model) else {}
+    if name not in (known := implied | curves):
+        raise unknown_name("curve", name, known or ["(this model has none)"])
+    return curves.get(name) or (lambda z: getattr(response(model, z), name.removesuffix("_z")))
 
 
 def bearing_on(model: Model, role: str, parameters: Iterable[str]) -> list[str]:
-    """Return those of the parameters that may change a colony's "share" or its "efficiency"."""
+    """Return those of the parameters that may change the response that has this role."""
     unrelated = {"n", *model._dominances, *implied_values(model)}
     unrelated |= {
         k for k in curves_of(model) if role_of(model, k) in {*RESPONSES.values()} - {role}
@@ -102,6 +101,11 @@ def shaping(model: Model, curve: str, parameters: Iterable[str]) -> list[str]:
 def field_of(parameter: str) -> str:
     """Return the model's field that holds a parameter: "r_z" for "r_z.end"."""
     return parameter.partition(".")[0]
+
+
+def as_reported(model: Model, result: SomeResult) -> SomeResult:
+    """Return a verb's result, without its `gyne_share` if the model can only give ½."""
+    return result if allocates(model) else with_fields(result, gyne_share=None)
 
 
 def efficiency_of(model: Model) -> Efficiency | None:

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qcjax.core.algebra import dot
 from qcjax.core.checks import is_traced
 from qcjax.core.types import Floats, Scalar
 from qcjax.models.base import Model, acts_in_queen
 from qcjax.models.brood import Colony, colony
-from qcjax.models.mating import mating_groups, share_of, with_idle_mate
+from qcjax.models.mating import as_few_mates, mating_groups, share_of, with_idle_mate
 
 ColumnsOf = Callable[[Colony], Sequence[Floats]]
 BroodTable = Float[Array, "*columns mutant_mates"]
@@ -29,6 +30,17 @@ def tabulate(
     return over_mates(
         model, lambda mates, most: tabulate_group(model, columns, mates, most, swapped), size
     )
+
+
+def tabulate_polynomials(
+    model: Model, columns: ColumnsOf, degree: int
+) -> Float[Array, "column queen mutant_mates"]:
+    """Return a table for `degree` mates, whose means are those of the model's own for any n.
+
+    The columns must be polynomials in `Colony.mates`, of no higher degree.
+    """
+    values, matrix = tabulate_group(model, columns, degree, degree), as_few_mates(degree, model.n)
+    return jnp.asarray(dot(jnp.split(values, degree + 1, axis=-1), matrix[:, None, None]))
 
 
 def tabulate_group(

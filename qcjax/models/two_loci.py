@@ -8,13 +8,14 @@ import equinox as eqx
 
 from qcjax.core.checks import Rule
 from qcjax.core.errors import InputError
-from qcjax.core.parameters import parameter
+from qcjax.core.parameters import optional_allocation, parameter
 from qcjax.core.register import built_in
 from qcjax.core.types import Floats, Scalar
 from qcjax.curves import Curve, slope_of
-from qcjax.models.alleles import curve_rules
-from qcjax.models.base import Genotypes, Model, Phenotype, require_model
+from qcjax.models.alleles import allocation, curve_rules, shifted
+from qcjax.models.base import Model, require_model
 from qcjax.models.genetics import ONE_LOCUS, Genetics
+from qcjax.models.phenotype import Genotypes, Phenotype, as_phenotype
 
 # What users call the two loci, in order.
 LOCI = ("control", "worker")
@@ -68,10 +69,8 @@ class TwoLocusModel(Model):
 
     def _phenotype_of(self, queen: Sequence[Floats], workers: Sequence[Floats]) -> Phenotype:
         genetics = self._genetics
-        p, r, laying = super()._phenotype_of(
-            genetics.at_locus(0, queen), genetics.at_locus(1, workers)
-        )
-        return Phenotype(p, r, tuple(laying[copies] for copies in genetics.mutant_copies(1)))
+        own = super()._phenotype_of(genetics.at_locus(0, queen), genetics.at_locus(1, workers))
+        return own._replace(laying=tuple(own.laying[k] for k in genetics.mutant_copies(1)))
 
 
 @built_in
@@ -79,7 +78,7 @@ class ControlAndResistance(TwoLocusModel):
     """Queens that sterilise their workers, and workers that resist, evolve at once.
 
     With c the queen's expression of control and s her workers' mean expression of resistance, the
-    sterile fraction is z = c (1 − s). Then p = p_z(z), and
+    sterile fraction is z = c (1 − s). Then p = p_z(z), f = f_z(z), and
     r = r_z(z) (1 − control_cost · c) (1 − worker_cost · s).
 
     Try `ControlAndResistance(n=1, p_z=Linear(0.1, 1), r_z=Linear(1, 1.05), worker_dominance=1)`,
@@ -89,6 +88,7 @@ class ControlAndResistance(TwoLocusModel):
         n: The number of mates, from 1 to 200; it may be fractional.
         p_z: The share of males that are the queen's sons, as a curve in z. It must end at 1.
         r_z: The colony's efficiency, as a curve in z.
+        f_z: The share of its output that is gynes, as a curve in z. By default, ½.
         control_dominance: From 0 to 1, or "recessive" or "dominant". By default, 1.
         worker_dominance: That of resistance. By default, 0.
         recombination: From 0 to 0.5, which is the default.
@@ -98,6 +98,7 @@ class ControlAndResistance(TwoLocusModel):
 
     p_z: Curve = parameter("share")
     r_z: Curve = parameter("efficiency")
+    f_z: Curve | None = optional_allocation()
     control_cost: Scalar = parameter("share", default=0.0, kw_only=True)
     worker_cost: Scalar = parameter("share", default=0.0, kw_only=True)
 
@@ -109,7 +110,9 @@ class ControlAndResistance(TwoLocusModel):
         # Summed directly, as 1 - s could round to just below 0.
         z = c * (workers.AA + (1 - h) * workers.Aa)
         r = self.r_z(z) * (1 - self.control_cost * c) * (1 - self.worker_cost * s)
-        return Phenotype(self.p_z(z), r, laying=(1 - c, 1 - c + c * h, 1.0))
+        return Phenotype(
+            self.p_z(z), r, laying=(1 - c, 1 - c + c * h, 1.0), f=allocation(self, "f_z", z)
+        )
 
     def _sons_per_layer(self, layers: Floats) -> Floats | None:
         is_inherited = type(self).phenotype is ControlAndResistance.phenotype
@@ -127,7 +130,7 @@ class ControlAndSterility(TwoLocusModel):
     """Queens that take a larger share of the males, and sterile workers, evolve at once.
 
     With c the queen's expression of control and z the sterile fraction of her workers,
-    p = (1 − c) p_z(z) + c p_z_mut(z), and r likewise. Only the fertile workers lay.
+    p = (1 − c) p_z(z) + c p_z_mut(z), and r and f likewise. Only the fertile workers lay.
 
     Try `ControlAndSterility(n=1, p_z=Linear(0, 1), r_z=Linear(1, 1.3), p_z_mut=Linear(0.8, 1),
     r_z_mut=Linear(1, 1.3), worker_dominance=1)`, in which sterility spreads only after control has.
@@ -138,6 +141,8 @@ class ControlAndSterility(TwoLocusModel):
         r_z: The efficiency of her colony, as a curve in z.
         p_z_mut: The same as p_z, for a queen with control.
         r_z_mut: The same as r_z, for a queen with control.
+        f_z: The share of gynes in a resident queen's output, as a curve in z. By default, ½.
+        f_z_mut: The same, for a queen with control. By default, f_z.
         control_dominance: From 0 to 1, or "recessive" or "dominant". By default, 1.
         worker_dominance: That of sterility. By default, 0.
         recombination: From 0 to 0.5, which is the default.
@@ -147,6 +152,8 @@ class ControlAndSterility(TwoLocusModel):
     r_z: Curve = parameter("efficiency")
     p_z_mut: Curve = parameter("share")
     r_z_mut: Curve = parameter("efficiency")
+    f_z: Curve | None = optional_allocation()
+    f_z_mut: Curve | None = optional_allocation(follows="f_z")
 
     _z_is_sterile: ClassVar[bool] = True
 
@@ -156,6 +163,7 @@ class ControlAndSterility(TwoLocusModel):
             p=(1 - c) * self.p_z(z) + c * self.p_z_mut(z),
             r=(1 - c) * self.r_z(z) + c * self.r_z_mut(z),
             laying=(1.0, 1 - self.worker_dominance, 0.0),
+            f=shifted(allocation(self, "f_z", z), allocation(self, "f_z_mut", z), c),
         )
 
     def _rules(self) -> Iterator[Rule]:
@@ -184,7 +192,7 @@ class OneLocus(Model):
         pure = Genotypes(*ONE_LOCUS.daughters(gametes, gametes))
         if self.locus == 1:
             return self.both.phenotype(pure, workers)
-        return Phenotype(*self.both.phenotype(queen, pure)[:2])
+        return as_phenotype(self.both.phenotype(queen, pure))._replace(laying=(1.0,) * 3)
 
     @property
     def _acts_in_queen(self) -> bool:
@@ -198,5 +206,6 @@ def require_two_loci(model: Model, what: str, instead: str) -> None:
     require_model(model)
     if not isinstance(model, TwoLocusModel):
         raise InputError(
-            f"{what} is for two loci, but {type(model).__name__} has one: use {instead}"
+            f"{what} is for two loci, but the model is {type(model).__name__}, which has one: "
+            f"use {instead}"
         )

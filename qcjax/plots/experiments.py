@@ -20,11 +20,12 @@ MEASURED = {
     "sterile_workers": "sterile share of workers, $z$",
     "queen_sons": style.label("p"),
     "output": "output",
+    "gynes": style.label("f"),
 }
 
 
 def fitted_groups(fit: Fit, quantity: str, ax: Axes | None = None) -> Axes:
-    """Draw an experiment's "sterile_workers", "queen_sons" or "output", with each group's mean.
+    """Draw an experiment's "sterile_workers", "queen_sons", "output" or "gynes", with its means.
 
     A line joins the means of a block's controls and of its treated colonies. Shares of males allow
     for `detection`, and an output that depends on size is that of a colony of middling size.
@@ -48,8 +49,8 @@ def fitted_groups(fit: Fit, quantity: str, ax: Axes | None = None) -> Axes:
             means = pd.Series(values).groupby([groups.treated, groups.blocks]).mean().unstack()
             lines = ax.plot(means.index, means, color="0.75", linewidth=0.8, zorder=1)
             lines[0].set_label("block")
-        fitted = [level[groups.treated == flag][0] for flag in (0, 1)]
-        ax.hlines(fitted, [-0.25, 0.75], [0.25, 1.25], style.BLUE, linewidth=2.5, label="fitted")
+        x, first = np.unique(groups.treated, return_index=True)
+        ax.hlines(level[first], x - 0.25, x + 0.25, style.BLUE, linewidth=2.5, label="fitted")
     # The top is left clear for the legend.
     low, high = ax.get_ylim()
     ax.set(ylabel=label, ylim=(low, high + 0.15 * (high - low)))

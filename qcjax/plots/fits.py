@@ -12,7 +12,7 @@ from qcjax.fitting.bootstrap import Bootstrap
 from qcjax.fitting.colonies import Colonies
 from qcjax.fitting.evidence import FAILED, MISFIT, Answers
 from qcjax.fitting.goodness import POOR, WORST_ROWS, p_words
-from qcjax.fitting.measurements import Males, Output
+from qcjax.fitting.measurements import Counts, Males, Output
 from qcjax.fitting.profile import EDGE
 from qcjax.fitting.result import Fit, failure, fitted_data
 from qcjax.fitting.series import Series
@@ -26,6 +26,7 @@ from qcjax.tables.requests import counted
 
 # A band may reach this far past the data, as a share of their range, before it would flatten them.
 BAND_OVERHANG = 0.3
+SHARE_ROLES = ("share", "allocation")
 AXES = {"z": "observed $z$", "time": "time", "n": style.label("n"), "treated": ""}
 RATIOS = {"r_1/r_0": "$r_1/r_0$", "r_mut/r": "$r'/r$"}
 AIMS = {"invasion": "to invade", "stability": "to be stable"}
@@ -36,10 +37,10 @@ _RINGS: style.Keywords = {"facecolors": "none", "edgecolors": style.VERMILION}
 def fitted_curve(
     fit: Fit, curve: str, bootstrap: Bootstrap | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw the fitted "p_z" or "r_z", with the colonies' data and a bootstrap's 95% band."""
+    """Draw the fitted "p_z", "r_z" or "f_z", with the colonies' data and a bootstrap's band."""
     function, ax, z = function_of_z(fit.model, curve), style.axes(ax), np.linspace(0, 1, 101)
     is_free = bool(shaping(fit.model, curve, fit.estimates.keys() & fit.model.parameters))
-    line, is_share = np.asarray(function(z)) + 0 * z, role_of(fit.model, curve) == "share"
+    line, is_share = np.asarray(function(z)) + 0 * z, role_of(fit.model, curve) in SHARE_ROLES
     label = "where the search stopped" if failure(fit) else "fitted"
     ax.plot(z, line, color=style.BLUE, label=label if is_free else "held fixed")
     # A curve that is all but level must not be magnified until it looks steep.
@@ -82,17 +83,18 @@ def _draw_colonies(
     # At the share among a few dissected workers, the dots would lie flatter than the true curve.
     z = np.sum(mixture.weights * mixture.z, axis=0)
     where = "" if colonies.dissections is None else ", at expected $z$"
-    for measurement in colonies.measurements:
-        if curve == "p_z" and isinstance(measurement, Males):
+    for measurement in (each for each in colonies.measurements if each.curve == curve):
+        if isinstance(measurement, Counts):
+            noun, done = ("male", " typed") if isinstance(measurement, Males) else ("sexual", "")
             values, typed = measurement.shares(), measurement.examined
             most = typed.max()
             # Allowing for unrecognised sons can take a share below 0.
             ax.scatter(z, np.maximum(values, 0), _dot_area(typed / most), **style.DOTS)
-            for males in np.unique([typed[typed > 0].min(), most]):
-                words = f"colony, {counted(int(males), 'male')} typed{where}"
-                ax.scatter([], [], _dot_area(males / most), label=words, **style.DOTS)
+            for count in np.unique([typed[typed > 0].min(), most]):
+                words = f"colony, {counted(int(count), noun)}{done}{where}"
+                ax.scatter([], [], _dot_area(count / most), label=words, **style.DOTS)
             return values
-        if curve == "r_z" and isinstance(measurement, Output):
+        if isinstance(measurement, Output):
             values = np.asarray(measurement.output / measurement.unit(mixture, own))
             ax.scatter(z, values, 18, label=f"output, rescaled{where}", **style.DOTS)
             return values

@@ -27,6 +27,7 @@ QUANTITIES = (
     "linkage",
     "mean_p",
     "mean_r",
+    "gyne_share",
 )
 SHARES = (-0.03, 1.03)
 
@@ -59,7 +60,10 @@ def trajectory(
         warnings.warn(f"this run has one time, and so is one dot: {advice}", stacklevel=2)
     colour = style.PALETTE[len(ax.lines) % len(style.PALETTE)]
     look: style.Keywords = {"color": colour, "marker": "o" if len(times) < 20 else None, **line}
-    ax.plot(times, np.asarray(getattr(run, variable)), **look)
+    values = np.asarray(getattr(run, variable))
+    if np.ptp(values) < 1e-9 * values[0]:  # A constant's rounding must not fill the axis.
+        ax.update_datalim([(times[0], 0.99 * values[0]), (times[0], 1.01 * values[0])])
+    ax.plot(times, values, **look)
     style.set_axis(ax, "x", run.clock, times)
     ax.set_ylabel(style.label(variable))
     if "label" in line:

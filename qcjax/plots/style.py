@@ -11,9 +11,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from qcjax.core.parameters import RANGES, implied_values, is_implied
+from qcjax.core.parameters import RANGES, is_implied
 from qcjax.core.types import Tree
-from qcjax.models.alleles import WorkerModel
+from qcjax.models.alleles import SexAllocation, WorkerModel
 from qcjax.models.base import DOMINANCE_WORDS, Model, dominances_of, is_dominance, z_is_sterile
 
 # The values along an axis of a picture.
@@ -60,6 +60,13 @@ _LABELS: dict[Hashable, tuple[str, str]] = {
     "p_z.end": ("queen's share of males", "$p_1$"),
     "r_z.start": ("efficiency", "$r_0$"),
     "r_z.end": ("efficiency", "$r_1$"),
+    "f": ("share of gynes", "$f$"),
+    "f_mut": ("share of gynes under control", "$f'$"),
+    "f_z": ("share of gynes", "$f_z$"),
+    "f_z_mut": ("share of gynes under control", "$f'_z$"),
+    "f_z.start": ("share of gynes", "$f_0$"),
+    "f_z.end": ("share of gynes", "$f_1$"),
+    "gyne_share": ("", "population's share of gynes"),
     "p_z.K": ("", "$K$"),
     "z": ("level of the trait", "$z$"),
     "z_resident": ("resident's level", "$z_A$"),
@@ -127,7 +134,8 @@ def model_words(model: Model) -> str:
 
 def model_title(model: Model, varying: Iterable[str] = ()) -> str:
     """Return a title with the model's name, and those of its main settings that do not vary."""
-    levels = [name for name in implied_values(model) if not is_implied(model, name)]
+    optional = ("z_resident", "z_mutant", "f", "f_mut")
+    levels = [name for name in optional if name in model.parameters and not is_implied(model, name)]
     fixed = [name for name in ("n", *dominances_of(model), *levels) if name not in varying]
     settings = (setting(name, float(model.parameters[name])) for name in fixed)
     return ", ".join([model_words(model).capitalize(), *settings])
@@ -147,6 +155,8 @@ def setting(name: Hashable, value: float) -> str:
 
 def level_label(model: Model) -> str:
     """Return the axis label for z, which says what it counts in this model."""
+    if isinstance(model, SexAllocation):
+        return "share of gynes, $z$"
     if not isinstance(model, WorkerModel) and not z_is_sterile(model):
         return "share of workers with the trait, $z$"
     return f"{'sterile' if z_is_sterile(model) else 'policing'} fraction of workers, $z$"

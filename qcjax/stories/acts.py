@@ -9,13 +9,14 @@ from qcjax.analysis.margins import both_margins
 from qcjax.core.algebra import choose
 from qcjax.core.checks import Rule
 from qcjax.core.errors import InputError
-from qcjax.core.parameters import parameter, with_fields
+from qcjax.core.parameters import optional_allocation, parameter, with_fields
 from qcjax.core.register import built_in
-from qcjax.core.types import Floats, Scalar
-from qcjax.models.alleles import WorkerModel
-from qcjax.models.base import Genotypes, Model, Phenotype, require_one_locus, z_is_sterile
+from qcjax.core.types import Floats, Scalar, Tree
+from qcjax.models.alleles import WorkerModel, shifted
+from qcjax.models.base import Model, require_one_locus, z_is_sterile
+from qcjax.models.phenotype import Genotypes, Phenotype
 from qcjax.models.response import pure_phenotypes
-from qcjax.stories.verdicts import RESISTANCE_ENDINGS, Story, control_before, two_acts
+from qcjax.stories.verdicts import RESISTANCE_ENDINGS, Story, control_from_zero, two_acts
 
 
 @built_in
@@ -30,6 +31,8 @@ class StraightResistance(Model):
     r: Scalar = parameter("efficiency")
     p_mut: Scalar = parameter("share")
     r_mut: Scalar = parameter("efficiency")
+    f: Scalar | None = optional_allocation()
+    f_mut: Scalar | None = optional_allocation()
 
     def phenotype(self, queen: Genotypes, workers: Genotypes) -> Phenotype:
         def freed(share: Floats, controlled: Floats, free: Floats) -> Floats:
@@ -37,7 +40,8 @@ class StraightResistance(Model):
 
         share = self.expression(workers)
         laying = tuple(freed(own, 1 - self.p_mut, 1 - self.p) for own in (0.0, self.dominance, 1.0))
-        return Phenotype(freed(share, self.p_mut, self.p), freed(share, self.r_mut, self.r), laying)
+        p, r = freed(share, self.p_mut, self.p), freed(share, self.r_mut, self.r)
+        return Phenotype(p, r, laying, shifted(self.f_mut, self.f, share))
 
 
 class Acts(NamedTuple):
@@ -72,11 +76,12 @@ def acts_of(model: Model, queen_dominance: Scalar, worker_dominance: Scalar) -> 
         levels = jnp.array([model.z_resident, model.z_mutant])
         high, low = levels.max(), levels.min()
         workers = with_fields(model, z_resident=high, z_mutant=low, dominance=worker_dominance)
-        queen = control_before(workers, model.p_z(0.0), model.r_z(0.0), queen_dominance)
+        queen = control_from_zero(workers, queen_dominance)
         return Acts(queen, workers, queen.p_mut - queen.p, (high, low))
 
     free, controlled = pure_phenotypes(model)
-    states = {"p": free.p, "r": free.r, "p_mut": controlled.p, "r_mut": controlled.r}
+    states: dict[str, Tree] = {"f": free.given_f, "f_mut": controlled.given_f}
+    states |= {"p": free.p, "r": free.r, "p_mut": controlled.p, "r_mut": controlled.r}
     reply = StraightResistance(n=model.n, max_n=model.max_n, dominance=worker_dominance, **states)
     z, rise = sterilised_share(free.p, controlled.p), controlled.p - free.p
     return Acts(with_fields(model, dominance=queen_dominance), reply, rise, (z, 0 * z))

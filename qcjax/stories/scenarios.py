@@ -11,15 +11,19 @@ from jaxtyping import Float, Int
 from qcjax.analysis.trajectory import simulate
 from qcjax.core import checks
 from qcjax.core.errors import InputError
-from qcjax.core.parameters import name_at
+from qcjax.core.parameters import name_at, unset_allocations
 from qcjax.core.status import Status
 from qcjax.dynamics.arguments import DEFAULT_START, GivenStart
 from qcjax.models.alleles import WorkerModel
-from qcjax.models.base import Model, require_one_locus, z_is_sterile
-from qcjax.models.brood import colony
+from qcjax.models.base import Model, allocates, require_one_locus, z_is_sterile
+from qcjax.models.phenotype import EVEN, Phenotype
+from qcjax.models.response import RESPONSES, pure_phenotypes, response
 
 # An allele above this frequency counts as fixed. A dominant one nears 1 only as 1 / time.
 FIXED_ABOVE = 0.98
+
+# A colony's p, r and f, or a population's.
+Means = Float[np.ndarray, "3"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,8 +31,9 @@ class Stage:
     """A stage is one mutation in a `scenario`.
 
     Attributes:
-        model: Its model. After the first stage, the resident's p and r come from the stage before.
-            If `z_resident` is between 0 and 1, the curves are kept, and must agree with that stage.
+        model: Its model. After the first stage, the resident's p, r and f come from the stage
+            before. If a worker's `z_resident` is between 0 and 1, her curves are kept, and must
+            agree with that stage.
         duration: The time until the next mutation arrives, or the scenario ends.
         start: Its frequency on arrival, or the frequencies of colony types, as in `simulate`.
     """
@@ -82,7 +87,7 @@ def scenario(stages: Sequence[Stage], clock: str = "generations", *, samples: in
     """Follow successive mutations, each arriving in the population that the one before has left.
 
     Each stage follows one locus. If the earlier allele has not fixed, its population is replaced by
-    a uniform one with the same mean p and r. That is an approximation, and a warning says so.
+    a uniform one with the same p, r and f. That is an approximation, and a warning says so.
 
     Args:
         stages: The mutations, in order.
@@ -97,41 +102,29 @@ def scenario(stages: Sequence[Stage], clock: str = "generations", *, samples: in
     samples = checks.as_count("samples", samples, least=2)
     models: list[Model] = []
     parts: list[tuple[np.ndarray, ...]] = []
-    notes, arrival, left = [], 0.0, (np.nan, np.nan)
+    notes, arrival, left = [], 0.0, np.full(3, np.nan)
     for i, stage in enumerate(stages):
-        model = _with_resident(stage.model, models[-1], *left) if i else stage.model
+        model = _with_resident(stage.model, models[-1], left) if i else stage.model
         # Divided last, so that a time is the decimal that a person would type.
         times = np.arange(samples) * stage.duration / (samples - 1)
         run = simulate(model, times, stage.start, clock)
-        mean_p, mean_r = np.asarray(run.mean_p), np.asarray(run.mean_r)
+        f = np.full(samples, EVEN) if run.gyne_share is None else run.gyne_share
+        means = np.column_stack([run.mean_p, run.mean_r, f])
         if i and _resists_control(model):
             # Where the queen has no control there is none to resist, and workers lay regardless.
-            free_p, free_r = float(model.p_z(0.0)), float(model.r_z(0.0))
-            controlled = np.clip((left[0] - free_p) / (1 - free_p), 0, 1) if free_p < 1 else 1.0
-            mean_p, mean_r = (
-                free_p + controlled * (mean_p - free_p),
-                free_r + controlled * (mean_r - free_r),
-            )
+            free = _state(response(model, 0.0))
+            controlled = np.clip((left[0] - free[0]) / (1 - free[0]), 0, 1) if free[0] < 1 else 1.0
+            means = free + controlled * (means - free)
         models.append(model)
-        parts.append(
-            (
-                arrival + np.asarray(run.times),
-                np.full(samples, i),
-                np.asarray(run.allele_frequency),
-                mean_p,
-            )
-        )
-        arrival, left, status = (
-            arrival + stage.duration,
-            (mean_p[-1], mean_r[-1]),
-            Status(int(run.status)),
-        )
+        frequency = np.asarray(run.allele_frequency)
+        parts.append((arrival + times, np.full(samples, i), frequency, means[:, 0]))
+        arrival, left, status = arrival + stage.duration, means[-1], Status(int(run.status))
         if status != Status.OK:
             break
-        if i + 1 < len(stages) and run.allele_frequency[-1] < FIXED_ABOVE:
+        if i + 1 < len(stages) and frequency[-1] < FIXED_ABOVE:
             notes.append(
                 f"the allele of stage {i + 1} ({type(model).__name__}) has not fixed when the next "
-                f"arrives: its frequency is {run.allele_frequency[-1]:.4g}, "
+                f"arrives: its frequency is {frequency[-1]:.4g}, "
                 "so the chain is an approximation"
             )
             warnings.warn(notes[-1], stacklevel=2)
@@ -143,31 +136,36 @@ def _resists_control(model: Model) -> TypeGuard[WorkerModel]:
     return isinstance(model, WorkerModel) and z_is_sterile(model) and bool(model.z_resident == 1)
 
 
-def _with_resident(model: Model, previous: Model, p: float, r: float) -> Model:
+def _state(phenotype: Phenotype) -> Means:
+    return np.array([phenotype.p, phenotype.r, phenotype.f], float)
+
+
+def _with_resident(model: Model, previous: Model, left: Means) -> Model:
     """Return the model, with its resident colony set to the population that the last stage left."""
-    fixed = colony(previous, 1.0, 1.0)
+    fixed = _state(pure_phenotypes(previous)[1])
     if _resists_control(model):
-        if not checks.near(fixed.p, 1, 1e-9):
+        if not checks.near(fixed[0], 1, 1e-9):
             raise InputError(
-                f"resistance follows complete control, but the stage before has p = {fixed.p:g}"
+                f"resistance follows complete control, but the stage before has p = {fixed[0]:g}"
             )
-        p, r = 1.0, float(fixed.r)
+        left = np.append(1.0, fixed[1:])
+    if allocates(previous) and not allocates(model):
+        model = model.replace(dict.fromkeys([*unset_allocations(model)][:1], left[2]))
 
-    # Between the ends of its curves, no one parameter is the resident's p or r.
+    # Between the ends of its curves, no one parameter is the resident's p, r or f.
     z = model.z_resident if isinstance(model, WorkerModel) else 0
-    names = [
-        name_at(model, role, int(z)) if z in (0, 1) else None for role in ("share", "efficiency")
-    ]
-    model = model.replace({k: v for k, v in zip(names, (p, r), strict=True) if k})
+    names = [name_at(model, role, int(z)) if z in (0, 1) else None for role in RESPONSES.values()]
+    model = model.replace({k: v for k, v in zip(names, left, strict=True) if k})
 
-    resident = colony(model, 0.0, 0.0)
+    resident = _state(pure_phenotypes(model)[0])
     # An allele that has not quite fixed may still hand over the state that it was heading for.
-    handed_over = np.array([[p, r], [fixed.p, fixed.r]] if 0 < z < 1 else [[p, r]])
-    if not np.isclose(np.array([resident.p, resident.r]), handed_over, 1e-3, 1e-3).all(1).any():
+    if not np.isclose(resident, [left, fixed] if 0 < z < 1 else [left], 1e-3, 1e-3).all(1).any():
         kind = type(model).__name__
         whose = f"{kind}, at z = {z:g}," if isinstance(model, WorkerModel) else f"your own {kind}"
+        has_f = allocates(model) or allocates(previous)
+        words = "p = {:g}, r = {:g} and f = {:g}" if has_f else "p = {:g} and r = {:g}"
         raise InputError(
-            f"the resident of {whose} has p = {resident.p:g} and r = {resident.r:g}, "
-            f"but the stage before leaves p = {p:g} and r = {r:g}: make them agree"
+            f"the resident of {whose} has {words.format(*resident)}, "
+            f"but the stage before leaves {words.format(*left)}: make them agree"
         )
     return model

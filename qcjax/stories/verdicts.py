@@ -12,9 +12,16 @@ from qcjax.core.errors import InputError
 from qcjax.core.register import built_in
 from qcjax.core.result import Result, first_status, variable
 from qcjax.core.status import Status
-from qcjax.core.types import Flags, Floats, Scalar
-from qcjax.models.alleles import QueenControl, WorkerModel, WorkerResistance, WorkerSterility
+from qcjax.core.types import Flags, Floats, Scalar, Tree
+from qcjax.models.alleles import (
+    QueenControl,
+    WorkerModel,
+    WorkerResistance,
+    WorkerSterility,
+    allocation,
+)
 from qcjax.models.base import Model, dominance_number, require_one_locus
+from qcjax.models.phenotype import EVEN
 
 
 class Verdict(IntEnum):
@@ -73,19 +80,23 @@ def resistance_verdict(
 
     Args:
         model: The workers' resistance. Its curves give the first act too: control takes a colony
-            from (p_z, r_z) at z = 0 to those at `z_resident`, which must be above `z_mutant`.
+            from (p_z, r_z, f_z) at z = 0 to those at `z_resident`, which must be above `z_mutant`.
         queen_dominance: The dominance of the allele for control.
     """
     _require(model, WorkerResistance)
     is_resistance = model.z_mutant < model.z_resident
     order = Rule("z_mutant", model.z_mutant, is_resistance, "below z_resident, for resistance")
-    queen = control_before(model, model.p_z(0.0), model.r_z(0.0), queen_dominance)
-    return two_acts(queen, model, RESISTANCE_ENDINGS, order)
+    return two_acts(control_from_zero(model, queen_dominance), model, RESISTANCE_ENDINGS, order)
 
 
 @built_in
 def sterility_verdict(
-    model: WorkerSterility, p: Scalar, r: Scalar, queen_dominance: Scalar | str = "dominant"
+    model: WorkerSterility,
+    p: Scalar,
+    r: Scalar,
+    queen_dominance: Scalar | str = "dominant",
+    *,
+    f: Scalar | None = None,
 ) -> Story:
     """Say whether partial queen control evolves, and if it then leads to sterile workers.
 
@@ -95,11 +106,12 @@ def sterility_verdict(
         p: The queen's share of males before any control.
         r: The efficiency before any control.
         queen_dominance: The dominance of the allele for control.
+        f: The share of gynes before any control. By default, control does not change it.
     """
     _require(model, WorkerSterility)
     is_sterility = model.z_mutant > model.z_resident
     order = Rule("z_mutant", model.z_mutant, is_sterility, "above z_resident, for sterility")
-    queen = control_before(model, p, r, queen_dominance)
+    queen = _control_before(model, p, r, f, queen_dominance)
     endings = {
         Regime.FIXATION: Verdict.STERILITY,
         Regime.LOSS: Verdict.NO_STERILITY,
@@ -109,15 +121,29 @@ def sterility_verdict(
     return two_acts(queen, model, endings, order)
 
 
-def control_before(
-    workers: WorkerModel, p: Floats, r: Floats, dominance: Scalar | str
+def control_from_zero(workers: WorkerModel, dominance: Scalar | str) -> QueenControl:
+    """Return the control that takes a colony from z = 0 to the workers' resident state."""
+    f = allocation(workers, "f_z", 0.0)
+    return _control_before(workers, workers.p_z(0.0), workers.r_z(0.0), f, dominance)
+
+
+def _control_before(
+    workers: WorkerModel, p: Floats, r: Floats, f: Floats | None, dominance: Scalar | str
 ) -> QueenControl:
-    """Return the control that takes a colony from (p, r) to the workers' resident state."""
+    """Return the control that takes a colony from (p, r, f) to the workers' resident state."""
     z = workers.z_resident
-    p_mut = jnp.minimum(workers.p_z(z), 1.0)
-    return QueenControl(
-        n=1, p=p, r=r, p_mut=p_mut, r_mut=workers.r_z(z), dominance=dominance_number(dominance)
-    )
+    p_mut, r_mut = jnp.minimum(workers.p_z(z), 1.0), workers.r_z(z)
+    under_control = allocation(workers, "f_z", z)
+    f_mut = None if f is None else EVEN if under_control is None else under_control
+    states: dict[str, Tree] = {
+        "p": p,
+        "r": r,
+        "p_mut": p_mut,
+        "r_mut": r_mut,
+        "f": f,
+        "f_mut": f_mut,
+    }
+    return QueenControl(n=1, dominance=dominance_number(dominance), **states)
 
 
 def _require(model: Model, kind: type[Model]) -> None:

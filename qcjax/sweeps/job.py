@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Self
 
@@ -13,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from qcjax.compiling.dead_code import without_dead_code
 from qcjax.compiling.settings import (
     BIG_BATCH,
+    NO_EFFORT,
     Effort,
     Engine,
     Settings,
@@ -60,6 +63,7 @@ class Structure:
 
     Attributes:
         is_users: Whether the function or an option is a user's code, which may read any result.
+        work: The efforts that the function declares.
     """
 
     function: Callable[..., Tree]
@@ -72,6 +76,7 @@ class Structure:
     easing: int
     keep: tuple[str, ...] | None = None
     platform: str = "cpu"
+    work: Effort = NO_EFFORT
 
     def __getstate__(self) -> dict[str, object]:
         # Equinox's tree definitions do not survive pickling, so an example of the tree travels.
@@ -108,6 +113,9 @@ class Structure:
 
     def evaluate(self, numbers: Numbers, point: Point) -> dict[str, Array]:
         """Return the kept variables and the status at one point."""
+        return without_dead_code(lambda: self._evaluate(numbers, point))
+
+    def _evaluate(self, numbers: Numbers, point: Point) -> dict[str, Array]:
         model, results = self.call(numbers, point, None)
         results = [result for result in results if "labels" not in result.metadata]
         values = {result.name: jnp.asarray(result.value) for result in results}
@@ -142,7 +150,6 @@ class Job:
 
     Attributes:
         holds_users_code: Whether the function, the model or an option does.
-        work: The efforts that the function declares.
         groups: By their mates, if the points have a kernel for each group.
         tolerance: The function's option of that name, or 0.
     """
@@ -153,9 +160,12 @@ class Job:
     coordinates: dict[str, np.ndarray]
     single_precision: bool
     holds_users_code: bool
-    work: frozenset[Effort]
     groups: list[Mates]
     tolerance: float
+
+    @property
+    def work(self) -> Effort:
+        return self.structure.work
 
     @property
     def shapes(self) -> Shapes:
@@ -194,9 +204,13 @@ def prepare(plan: Plan) -> Job:
     listed_options = {k: v for k, v in plan.listed.items() if k not in model.parameters}
     for pick in (np.max, np.min) if listed_options else (np.min,):
         extremes = {name: pick(values) for name, values in listed_options.items()}
-        with declared_efforts() as work:
+        with declared_efforts() as efforts:
             variables, coordinates = _inspect(structure, numbers, options, extremes)
-    for name in variables.keys() & {*plan.swept, *(factor.dim for factor in factors)}:
+    work = functools.reduce(operator.or_, efforts, NO_EFFORT)
+    is_users = structure.is_users or holds_users_code(model)
+    # A built-in verb's result that has the name of a built-in model's parameter only repeats it.
+    repeats = set() if is_users else variables.keys() & plan.swept & model.parameters.keys()
+    for name in variables.keys() & {*plan.swept, *(factor.dim for factor in factors)} - repeats:
         raise InputError(f"the function returns {name!r}, which is also swept: rename the output")
     for name in variables.keys() & {dim for own in variables.values() for dim in own.dims}:
         raise InputError(f"the function returns {name!r}, which is also an axis: rename the output")
@@ -207,17 +221,17 @@ def prepare(plan: Plan) -> Job:
     is_single, tolerance = plan.precision == "float32", options.get("tolerance")
     is_grouped = size >= FEWEST_POINTS_TO_GROUP and Effort.SUMS_OVER_MATES in work
     job = Job(
-        structure,
+        dataclasses.replace(structure, work=work),
         numbers,
         {name: own.narrowed() if is_single else own for name, own in variables.items()},
         coordinates,
         single_precision=is_single,
-        holds_users_code=structure.is_users or holds_users_code(model),
-        work=frozenset(work),
+        holds_users_code=is_users,
         groups=in_groups(of_n) if of_n and is_grouped and not acts_in_queen(model) else [],
         tolerance=tolerance if isinstance(tolerance, float) else 0.0,
     )
-    return job if plan.keep is None else job.keeping(plan.keep)
+    kept = [name for name in (variables if plan.keep is None else plan.keep) if name not in repeats]
+    return job if plan.keep is None and not repeats else job.keeping(kept)
 
 
 def in_groups(factor: Factor) -> list[Mates]:

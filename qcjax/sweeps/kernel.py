@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from qcjax.compiling.cache import Program, cached
-from qcjax.compiling.calls import program
+from qcjax.compiling.calls import older_generator, program
 from qcjax.compiling.fingerprint import Fingerprint
 from qcjax.compiling.settings import Effort
 from qcjax.core.types import Tree
@@ -25,8 +25,9 @@ Batch = dict[str, Array]
 
 # The points that advance together on a CPU, by the first of these efforts that the function has. A
 # fused step should stay in cache, sums over many mates take many small kernels, a search waits for
-# its slowest lane, and a formula wants long vectors.
-LANES = {Effort.TIME_STEPS: 64, Effort.SUMS_OVER_MATES: 128, Effort.ROOT_SEARCH: 512}
+# its slowest lane, and a formula wants long vectors. 72 floats are an odd number of cache lines, so
+# that a step's many arrays do not all compete for the same few places in the cache.
+LANES = {Effort.TIME_STEPS: 72, Effort.SUMS_OVER_MATES: 128, Effort.ROOT_SEARCH: 512}
 LANES_OTHERWISE = 2048
 # The same without the fast kernels. They are few, as such sweeps are mostly small.
 PLAIN_LANES = 16
@@ -93,7 +94,10 @@ def trace_kernel(
         return jax.lax.fori_loop(0, rows, fill, empty)
 
     is_tuned = structure.fast_kernels and device.platform == "cpu"
-    kernel = program(run_rows, structure.settings, CPU_OPTIONS if is_tuned else None, suffix)
+    # The older generator compiles time steps sooner, but its searches run at half the speed.
+    only_steps = Effort.TIME_STEPS in structure.work and Effort.ROOT_SEARCH not in structure.work
+    options = CPU_OPTIONS | (older_generator() if only_steps else {})
+    kernel = program(run_rows, structure.settings, options if is_tuned else None, suffix)
     place = jax.sharding.make_single_device_sharding(device)
     on_device = functools.partial(jax.ShapeDtypeStruct, sharding=place)
     numbers = [s and on_device(s[0], jax.dtypes.canonicalize_dtype(s[1])) for s in shapes]
@@ -119,7 +123,7 @@ class Launcher:
     ) -> None:
         self._job, self._code, self._device, self._x64 = job, code, device, x64
         self.launch = _choose_launch(job, chunk_size)
-        self._rows = FIRST_ROWS if job.work - {Effort.ROOT_SEARCH} else self.launch.rows
+        self._rows = FIRST_ROWS if job.work & ~Effort.ROOT_SEARCH else self.launch.rows
         self._numbers: Numbers | None = None
         self._kernels: dict[Launch, jax.stages.Compiled] = {}
 
@@ -159,12 +163,17 @@ class Launcher:
             rows, began = -(-count // self.launch.lanes), time.perf_counter()
             batch = {k: self._padded(v[first : first + count], rows) for k, v in points.items()}
             with jax.enable_x64(self._x64):
-                self._numbers = self._numbers or jax.device_put([*self._job.numbers], self._device)
+                self._numbers = self._numbers or self._on_device(self._job.numbers)
                 results = kernel(self._numbers, batch, np.int32(rows))
             yield {k: np.asarray(v).reshape(most, *v.shape[2:])[:count] for k, v in results.items()}
             self._rows = math.ceil(rows * LAUNCH_SECONDS / max(time.perf_counter() - began, 1e-6))
             first += count
             after_launch(count)
+
+    def _on_device(self, numbers: Numbers) -> Numbers:
+        # JAX 0.10 keeps the precision in which it last saw an array, so each is made anew.
+        fresh = jax.tree.map(lambda x: x.astype(jax.dtypes.canonicalize_dtype(x.dtype)), [*numbers])
+        return jax.device_put(fresh, self._device)
 
     def _padded(
         self, values: Float[np.ndarray, " points"], rows: int

@@ -120,7 +120,7 @@ class Layout:
             )
             point_bytes = sum(variable.bytes for variable in job.variables.values())
             # Points with many mates are slow, and a chunk is what an interruption loses.
-            is_slow = use != "gpu" and {Effort.TIME_STEPS, Effort.SUMS_OVER_MATES} <= job.work
+            is_slow = use != "gpu" and (Effort.TIME_STEPS | Effort.SUMS_OVER_MATES) in job.work
             most_points = min(rule.most_points, SLOW_POINTS) if is_slow else rule.most_points
             chunk_size = min(share, most_points, max(rule.most_bytes // point_bytes, 1))
         settings = {

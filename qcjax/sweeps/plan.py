@@ -12,7 +12,7 @@ from qcjax.compiling.settings import Settings
 from qcjax.core import checks
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.types import Tree
-from qcjax.models.base import Model, require_model, rules_of
+from qcjax.models.base import Model, require_model, rules_of, with_named
 from qcjax.sweeps.factors import Columns, Factor, Table, read_design
 
 PRECISIONS = ("float64", "float32")
@@ -68,10 +68,10 @@ def read_plan(
     plan = Plan(
         function, model, factors, dict(options), *names, precision, chunk_size, fast_kernels
     )
-    _check_arguments(plan)
+    plan = _with_checked_arguments(plan)
     for name, values in plan.listed.items():
-        if name in model.parameters:
-            _check_parameter(model, name, values)
+        if name in plan.model.parameters:
+            _check_parameter(plan.model, name, values)
     dims = [factor.dim for factor in factors]
     for name in plan.summarise or ():
         if name not in dims:
@@ -87,14 +87,18 @@ def _names(argument: str, names: Iterable[str] | None) -> list[str] | None:
     return list(names)
 
 
-def _check_arguments(plan: Plan) -> None:
-    function, parameters, options = plan.function, plan.model.parameters, plan.options
+def _with_checked_arguments(plan: Plan) -> Plan:
+    """Return the plan, in whose model any share of gynes that is swept is a parameter."""
+    function, options = plan.function, plan.options
     if not callable(function):
         raise InputError(f"sweep takes a function, such as qcjax.classify, but got {function!r}")
     arguments = list(inspect.signature(function).parameters.values())[1:]
     named = [a for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
     takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
     known = [argument.name for argument in named]
+    # A function that can take such a name, as any that was written before f could, keeps it.
+    model = with_named(plan.model, () if takes_any else {*plan.swept} - {*known})
+    parameters = model.parameters
     for name in plan.swept:
         if name in options:
             raise InputError(f"{name} is both swept and given as a fixed option")
@@ -106,6 +110,7 @@ def _check_arguments(plan: Plan) -> None:
     for argument in named:
         if argument.default is argument.empty and argument.name not in (*options, *plan.swept):
             raise InputError(f"the sweep needs the option {argument.name}")
+    return plan._replace(model=model)
 
 
 def _check_parameter(model: Model, name: str, values: Float[np.ndarray, " points"]) -> None:

@@ -344,7 +344,7 @@ def test_the_pictures_hold_the_run():
     ],
 )
 def test_a_verb_for_one_locus_says_so(call):
-    with pytest.raises(qc.InputError, match="is for one locus, but ControlAndResistance has two"):
+    with pytest.raises(qc.InputError, match=r"one locus, .* ControlAndResistance, which has two"):
         call(BOTH)
 
 

@@ -120,8 +120,8 @@ def test_a_users_own_allele_fits_as_its_built_in_twin(usual, benefit):
 )
 def test_a_curves_name_frees_all_but_its_scale(r_z, expected):
     model = dataclasses.replace(WORKER, r_z=r_z)
-    assert free_names(model, "r_z", {}, False) == [f"r_z.{name}" for name in expected]
-    assert len(free_names(model, "r_z", {}, True)) == len(expected) + 1
+    assert free_names(model, ["r_z"], {}, False) == [f"r_z.{name}" for name in expected]
+    assert len(free_names(model, ["r_z"], {}, True)) == len(expected) + 1
 
 
 def test_a_scale_that_is_named_or_seen_stays_free():

@@ -15,12 +15,14 @@ from scipy.integrate import solve_ivp
 import qcjax as qc
 from qcjax.analysis import integration
 from qcjax.compiling.settings import Settings
-from qcjax.curves import Power
+from qcjax.curves import Linear, Power
 from qcjax.dynamics import engine
 from qcjax.dynamics.arguments import Simulation
+from qcjax.dynamics.engine import Run
 from qcjax.dynamics.solvers import Rodas5P
-from qcjax.kernels import engines
+from qcjax.kernels import engines, stepping
 from qcjax.kernels.fusion import fuse
+from qcjax.kernels.system import begin
 from qcjax.models.genetics import Genetics
 
 KINDS = {
@@ -163,6 +165,8 @@ def assert_engines_agree(function, model, design, error, **options):
 
 
 WORKERS = {"p_z.start": (0, 0.9), "r_z.end": (0.8, 1.8)}
+ANY_WORKERS = {"n": (1, 200), "dominance": (0, 1), "z_resident": (0, 1), "z_mutant": (0, 1)}
+BEE = qc.WorkerPolicing(n=20, p_z=Linear(0.2, 0.9), r_z=Linear(1, 1.1), dominance=0)
 
 
 @pytest.mark.parametrize(
@@ -182,8 +186,9 @@ WORKERS = {"p_z.start": (0, 0.9), "r_z.end": (0.8, 1.8)}
             {},
             marks=pytest.mark.slow,
         ),
+        pytest.param(BEE, WORKERS | ANY_WORKERS, {}, marks=pytest.mark.slow),
     ],
-    ids=["sterility", "control", "resistance", "policing"],
+    ids=["sterility", "control", "resistance", "policing", "polynomial"],
 )
 @pytest.mark.optimised
 def test_the_fast_kernels_give_what_the_plain_engine_gives(model, ranges, options):
@@ -280,3 +285,13 @@ def test_fused_code_is_the_plain_code_across_many_kernels():
     values, vector = list(np.linspace(0, 0.4, 130)), np.array([0.2, 0.3])
     fused = jax.jit(lambda *args: fuse(long_sum, engines.CPU_TUNING.limits, args))(values, vector)
     np.testing.assert_allclose(fused, long_sum(values, vector), rtol=1e-12, equal_nan=False)
+
+
+def test_a_step_has_no_operation_that_some_processors_cannot_do_on_vectors():
+    # A single one makes the whole step run on scalars, at under half the speed.
+    system, state = begin(Settings(), Simulation(WORKER, np.array([1.0]), 0.1))
+    run = Run(np.array([1.0]), 1e-7, True, 100, None)
+    arguments = stepping.starting_point(system.for_kernels(2), state, run, Settings.easing)
+    program = jax.jit(stepping.attempt_step).lower(*arguments).compile().as_text()
+    assert " sqrt(" in program
+    assert not re.findall(r" (rsqrt|power|exponential|log)\(", program)

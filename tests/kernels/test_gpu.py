@@ -12,6 +12,7 @@ from results import assert_same
 import qcjax as qc
 from qcjax.analysis import integration
 from qcjax.compiling.settings import Engine
+from qcjax.curves import Power
 from qcjax.kernels import engines
 from qcjax.sweeps import devices, kernel
 
@@ -62,7 +63,8 @@ def gradient(model, times, start):
 )
 def test_a_gpus_programs_give_what_the_plain_engine_gives(as_gpu, function, mates, options, error):
     options = options | ({"bracket": (0.2, 4.0)} if function is qc.threshold else {})
-    arguments = function, WORKER.replace({"n": mates}), GRID
+    curved = {"r_z": Power(1, 1.5, 1.2)} if mates > 2 else {}
+    arguments = function, WORKER.replace({"n": mates} | curved), GRID
     result, said = as_gpu(*arguments, **options)
     assert not said
     assert_close(result, qc.sweep(*arguments, **options, fast_kernels=False), error)

@@ -39,6 +39,7 @@ def test_every_verb_and_kind_of_model_has_a_store():
     assert len(VERBS) == 13
     assert {*VERBS} <= {store.stem for store in FOLDER.iterdir()} == SWEEPS.keys()
     classes = {getattr(qc, name) for name in qc.__all__ if name[0].isupper()}
+    classes -= {qc.QueenSexAllocation, qc.WorkerSexAllocation}  # No release has had these yet.
     assert {*filter(is_built_in, classes)} <= {type(model) for _, model, *_ in SWEEPS.values()}
 
 

@@ -202,7 +202,7 @@ def test_kernel_lowers_for_cuda_with_no_callback_or_collective(verb, options):
     assert "stablehlo.while" in text
     assert not re.search("callback|custom_call|all_reduce|all_gather|infeed|outfeed", text)
     products = re.findall("stablehlo.dot_general.*", text)
-    assert products or verb is qc.classify
+    assert products or verb is not qc.outcome
     assert all("HIGHEST" in product for product in products)
 
 

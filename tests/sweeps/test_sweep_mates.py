@@ -5,6 +5,7 @@ import pytest
 from reference import WORKER
 
 import qcjax as qc
+from qcjax.curves import Power
 from qcjax.designs import Draws, Table, Uniform
 from qcjax.sweeps import job, work
 from qcjax.sweeps.factors import read_design
@@ -31,9 +32,10 @@ def test_each_point_is_in_the_smallest_group_that_holds_it(design, groups):
 def test_groups_give_what_single_calls_give(monkeypatch):
     monkeypatch.setattr(job, "FEWEST_POINTS_TO_GROUP", 1)
     points = {"n": [50, 1, 2.5, 50, 3, 1], "r_z.end": np.linspace(1.5, 2, 6)}
-    result = qc.sweep(qc.simulate, WORKER, Table(points), times=[40], start=0.1, fast_kernels=True)
+    model = WORKER.replace({"r_z": Power(1, 1.5, 1.2)})
+    result = qc.sweep(qc.simulate, model, Table(points), times=[40], start=0.1, fast_kernels=True)
     for found, *values in zip(result.mean_p.values, *points.values(), strict=True):
-        alone = qc.simulate(WORKER.replace(dict(zip(points, values, strict=True))), [40], 0.1)
+        alone = qc.simulate(model.replace(dict(zip(points, values, strict=True))), [40], 0.1)
         assert found[0] == pytest.approx(float(alone.mean_p[0]), abs=1e-7)
 
 
