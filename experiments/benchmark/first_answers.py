@@ -68,7 +68,8 @@ def _against_release(tasks: tuple[str, ...], arguments: Arguments) -> dict[str, 
 
 def _runs(source: Path, task: str, arguments: Arguments) -> list[float]:
     """Return the seconds of each of a task's runs, which begin with an empty cache of their own."""
-    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    # An installed package has its bytecode, so each version may write its own.
+    environment = {k: v for k, v in os.environ.items() if not re.search("CACHE|BYTECODE", k)}
     seconds = []
     with tempfile.TemporaryDirectory() as cache:
         # Matplotlib's list of fonts is no cache of ours, so it stays where it is.
