@@ -1,23 +1,4 @@
 from . import curves as curves
-from .analysis.regimes import Fate as Fate
-from .analysis.regimes import Regime as Regime
-from .analysis.regimes import classify as classify
-from .core.errors import InputError as InputError
-from .core.parameters import parameter as parameter
-from .core.status import Status as Status
-from .models.alleles import QueenControl as QueenControl
-from .models.alleles import QueenSexAllocation as QueenSexAllocation
-from .models.alleles import WorkerPolicing as WorkerPolicing
-from .models.alleles import WorkerResistance as WorkerResistance
-from .models.alleles import WorkerSexAllocation as WorkerSexAllocation
-from .models.alleles import WorkerSterility as WorkerSterility
-from .models.base import Model as Model
-from .models.phenotype import Phenotype as Phenotype
-from .models.two_loci import ControlAndResistance as ControlAndResistance
-from .models.two_loci import ControlAndSterility as ControlAndSterility
-from .models.two_loci import TwoLocusModel as TwoLocusModel
-
-__version__: str
 from . import designs as designs
 from . import plots as plots
 from . import targets as targets
@@ -37,6 +18,9 @@ from .analysis.outcomes import Ending as Ending
 from .analysis.outcomes import Outcome as Outcome
 from .analysis.outcomes import critical_start as critical_start
 from .analysis.outcomes import outcome as outcome
+from .analysis.regimes import Fate as Fate
+from .analysis.regimes import Regime as Regime
+from .analysis.regimes import classify as classify
 from .analysis.strategies import Evolved as Evolved
 from .analysis.strategies import SingularStrategies as SingularStrategies
 from .analysis.strategies import evolve as evolve
@@ -47,12 +31,26 @@ from .analysis.trajectory import Trajectory as Trajectory
 from .analysis.trajectory import simulate as simulate
 from .config.objects import load_model as load_model
 from .config.readings import read_table as read_table
+from .core.errors import InputError as InputError
+from .core.parameters import parameter as parameter
+from .core.status import Status as Status
 from .dynamics.field import vector_field as vector_field
 from .fitting.bootstrap import Bootstrap as Bootstrap
 from .fitting.estimate import fit as fit
 from .fitting.power import power as power
 from .fitting.result import Fit as Fit
 from .fitting.result import FitWarning as FitWarning
+from .models.alleles import QueenControl as QueenControl
+from .models.alleles import QueenSexAllocation as QueenSexAllocation
+from .models.alleles import WorkerPolicing as WorkerPolicing
+from .models.alleles import WorkerResistance as WorkerResistance
+from .models.alleles import WorkerSexAllocation as WorkerSexAllocation
+from .models.alleles import WorkerSterility as WorkerSterility
+from .models.base import Model as Model
+from .models.phenotype import Phenotype as Phenotype
+from .models.two_loci import ControlAndResistance as ControlAndResistance
+from .models.two_loci import ControlAndSterility as ControlAndSterility
+from .models.two_loci import TwoLocusModel as TwoLocusModel
 from .stories.scenarios import Chain as Chain
 from .stories.scenarios import Stage as Stage
 from .stories.scenarios import scenario as scenario
@@ -62,3 +60,5 @@ from .stories.verdicts import resistance_verdict as resistance_verdict
 from .stories.verdicts import sterility_verdict as sterility_verdict
 from .sweeps.exports import export as export
 from .sweeps.run import sweep as sweep
+
+__version__: str

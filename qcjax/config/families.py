@@ -52,7 +52,7 @@ def tells_story(model: Model, section: schema.Fit) -> bool:
             for value in listed(name, given):
                 model.replace({name: value})
         if asked:
-            require_story(model, isinstance(model, QueenControl))
+            require_story(model)
             for value in listed("worker_dominance", section.worker_dominance):
                 dominances_for(model, None, value)
     return asked

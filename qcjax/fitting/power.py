@@ -31,7 +31,6 @@ from qcjax.fitting.profile import EDGE
 from qcjax.fitting.story import dominances_for, is_decided
 from qcjax.fitting.synthetic import Protocol, Sizes, is_experiment
 from qcjax.fitting.target import Condition, Constraints, Data, NuisanceValues
-from qcjax.models.alleles import QueenControl
 from qcjax.models.base import Model, require_one_locus, with_named
 from qcjax.stories.acts import acts_of, require_story
 from qcjax.stories.verdicts import Verdict
@@ -133,7 +132,7 @@ def power(
         raise InputError("worker_dominance is for a story: set story too")
     question = Question(n=None, dominances=None, weights=np.zeros(2))
     if story:
-        require_story(model, isinstance(model, QueenControl))
+        require_story(model)
         dominances = dominances_for(model, None, worker_dominance)
         question = Question(n=None, dominances=dominances, weights=np.zeros(5))
 

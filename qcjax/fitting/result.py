@@ -26,7 +26,6 @@ from qcjax.fitting.profile import Profile
 from qcjax.fitting.story import FitStory, dominances_for, story
 from qcjax.fitting.target import Condition, NuisanceValues, SomeData, Target
 from qcjax.fitting.verdict import FitVerdict, assumptions, verdict
-from qcjax.models.alleles import QueenControl, SexAllocation
 from qcjax.models.base import Model, dominances_of, genetics_of, require_one_locus
 from qcjax.stories.acts import require_story
 
@@ -180,8 +179,7 @@ class Fit:
         Returns:
             A story. If `n` or `worker_dominance` is a list, a tuple of them with one `table()`.
         """
-        is_control = isinstance(self.model, QueenControl) or bool(fitted_data(self, Groups))
-        require_story(self.model, is_control and not isinstance(self.model, SexAllocation))
+        require_story(self.model, has_groups=bool(fitted_data(self, Groups)))
         found = stories_from(self._evidence(bootstrap), n, worker_dominance, queen_dominance)
         return found if _has_list(n, worker_dominance) else found[0]
 

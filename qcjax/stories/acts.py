@@ -12,7 +12,7 @@ from qcjax.core.errors import InputError
 from qcjax.core.parameters import optional_allocation, parameter, with_fields
 from qcjax.core.register import built_in
 from qcjax.core.types import Floats, Scalar, Tree
-from qcjax.models.alleles import WorkerModel, shifted
+from qcjax.models.alleles import QueenControl, SexAllocation, WorkerModel, shifted
 from qcjax.models.base import Model, require_one_locus, z_is_sterile
 from qcjax.models.phenotype import Genotypes, Phenotype
 from qcjax.models.response import pure_phenotypes
@@ -92,9 +92,15 @@ def sterilised_share(p: Floats, p_mut: Floats) -> Floats:
     return (p_mut - p) / choose(p == 1, 1.0, 1 - p)
 
 
-def require_story(model: Model, is_control: bool) -> None:
-    """Raise unless the model is an allele for control, or has curves in the sterile share."""
+def require_story(model: Model, has_groups: bool = False) -> None:
+    """Raise unless the model is an allele for control, or has curves in the sterile share.
+
+    A user's allele counts as control if it was fitted to an experiment's two groups.
+    """
     require_one_locus(model, "a story of two successive alleles")
+    is_control = isinstance(model, QueenControl) or (
+        has_groups and not isinstance(model, SexAllocation)
+    )
     if not (z_is_sterile(model) if isinstance(model, WorkerModel) else is_control):
         raise InputError(
             "a story needs QueenControl, or the curves of WorkerSterility or WorkerResistance, "
