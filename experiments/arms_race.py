@@ -11,7 +11,9 @@ from matplotlib.colors import LogNorm
 
 import qcjax as qc
 from qcjax.curves import Linear
-from qcjax.plots.figures import legend_below, panels, save
+from qcjax.plots.figures import panels, save
+from qcjax.plots.style import add_to_legend, set_title
+from qcjax.plots.titles import model_title
 
 MODEL = qc.ControlAndResistance(
     n=1,
@@ -49,11 +51,11 @@ def main(out: Path) -> None:
     axes[1].loglog(WINDOWS, lowest, "o-")
     axes[1].axhline(end.control_low, color="black", linestyle=":", label="on the cycle")
     axes[1].set(xlabel="time in generations", ylabel=LOWEST)
-    axes[1].legend()
+    add_to_legend(axes[1], axes[1].get_legend_handles_labels()[0])
     qc.plots.regime_map(ends, "control_ending", axes[2]).set_title("what becomes of control")
     lows = ends.where(ends.control_ending == qc.LongRunEnding.CYCLE).rename(control_low=LOWEST)
     qc.plots.value_map(lows, LOWEST, axes[3], norm=LogNorm()).set_title("the cycles")
-    legend_below(figure, axes[2:3], columns=5)
+    set_title(figure, f"{model_title(MODEL)}; the costs vary in (c) and (d), from the start in (a)")
     save(figure, out / "arms_race.png")
 
 

@@ -123,7 +123,8 @@ def main(out: Path) -> None:
                 style.add_to_legend(ax, marks * bool(len(x)))
             ax.set(xlabel=labels[0], ylabel=labels[1])
             ax.set_title(f"Figure {number}, $n$ = {n}, {'dominant' if h else 'recessive'}")
-    legend_below(figure, axes, columns=6)
+    legend_below(figure, axes)
+    figure.suptitle("Dominant control, straight lines, $r$ = 1, free recombination, no costs")
     save(figure, out / "both_at_once.png", dpi=110)
 
 

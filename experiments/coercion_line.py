@@ -31,12 +31,15 @@ def main(out: Path) -> None:
     line = qc.sweep(qc.threshold, MODEL, {"dominance": np.linspace(0, 1, 101)}, **LINE)
     recessive, others = line.value[0], line.isel(dominance=slice(1, None))
     qc.plots.sweep_line(others, "value", by_dominance).set_title("straight lines, $p$ = 0.2")
-    by_dominance.plot(0, recessive, "o", color=style.BLUE, label="fully recessive")
-    by_dominance.legend(fontsize="small", loc="lower right")
+    dot = by_dominance.plot(0, recessive, "o", color=style.BLUE, label="fully recessive")
+    style.add_to_legend(by_dominance, dot)
     print(f"recessive: {recessive:.3f}; else {others.value.min():.3f} to {others.value.max():.3f}")
     for ax in figure.axes:
         ax.set_ylabel(style.label("r_mut"))
-    figure.suptitle(f"Honest signal above each line, coercion below; $n$ = {MODEL.n:g}")
+    fixed = (
+        f"$n$ = {MODEL.n:g}, $r$ = 1, and dominant resistance and exponents of 1 unless they vary"
+    )
+    figure.suptitle(f"Honest signal above each line, coercion below; {fixed}")
     save(figure, out / "coercion_line.png")
 
 

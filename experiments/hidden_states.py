@@ -12,6 +12,7 @@ import numpy as np
 import qcjax as qc
 from qcjax.curves import Power
 from qcjax.plots.figures import legend_below, panels, save
+from qcjax.plots.titles import model_title
 
 MODEL = qc.WorkerSterility(
     n=5, p_z=Power(0.54, 1, 1.8), r_z=Power(1, 1.36, 1.2), dominance="dominant"
@@ -40,8 +41,8 @@ def main(out: Path) -> None:
         qc.plots.boundaries(found, ax).set_title(title)
     qc.plots.bifurcation(MODEL, "r_z.end", (1.32, 1.42), axes[2])
     axes[2].set_title(f"exponent of $r_z$ = {MODEL.r_z.exponent}")
-    legend_below(figure, axes, columns=6)
-    figure.suptitle("Dominant sterility, $n$ = 5, $p_z = 0.54 + 0.46 z^{1.8}$")
+    legend_below(figure, axes)
+    figure.suptitle(model_title(MODEL, BOX))
 
     share = hidden["frequency"].count() / (regimes.regime == qc.Regime.LOSS).sum()
     print(f"{float(share):.1%} of the cells that say loss have a stable mixed state")

@@ -12,6 +12,7 @@ from matplotlib.colors import TwoSlopeNorm
 import qcjax as qc
 from qcjax.curves import Linear, Power
 from qcjax.plots.figures import panels, save
+from qcjax.plots.titles import model_title
 
 MODEL = qc.WorkerSterility(n=1, p_z=Linear(0.2, 1), r_z=Power(1, 1.2, 0.5), dominance="recessive")
 SHAPES = {"p_z.start": np.linspace(0, 0.95, 96), "r_z.exponent": np.linspace(0.3, 1.5, 121)}
@@ -53,6 +54,7 @@ def main(out: Path) -> None:
         print(
             f"  n = {n}: small steps reach z = {level:.3f}; all-or-nothing invasion {margin:+.4f}"
         )
+    figure.suptitle(model_title(MODEL, ["n", "dominance", "r_z.end", *SHAPES]))
     save(figure, out / "monogamy.png")
 
 

@@ -59,6 +59,7 @@ def main(out: Path) -> None:
         opens = whole.n[(whole > 1e-9).any("p_z.start")].min()
         print(f"{name}: opens at n = {opens:g}; widest {whole.max():.3f}")
     legend_below(figure, axes[::2])
+    figure.suptitle("Resistance along straight lines, with $r$ = 1")
     save(figure, out / "resistance_band.png")
 
 

@@ -35,7 +35,8 @@ def main(out: Path) -> None:
         at = line.sel({"f_z.end": [0.4, 0.5, 0.6, 0.7]}, method="nearest").values.round(3)
         print(f"f = {f}: for f′ = 0.4, 0.5, 0.6 and 0.7, the line is at r′ = {at}")
     legend_below(figure, axes)
-    figure.suptitle("Dominant resistance invades below the solid line; $n$ = 2, $p$ = 0.2")
+    fixed = "$n$ = 2, $p$ = 0.2, $r$ = 1, straight lines, both alleles dominant"
+    figure.suptitle(f"Resistance invades below the solid line; {fixed}")
     save(figure, out / "sex_ratio_line.png")
 
 

@@ -1,5 +1,7 @@
 """The evolution of queen control, worker resistance and worker sterility.
 
+The examples in the docstrings assume `import numpy as np` and `import qcjax as qc`.
+
 Importing qcjax turns on JAX's 64-bit floats for the whole process. The export list is in
 `__init__.pyi`. Names load on first use, so that `qcjax --help` does not wait for JAX.
 """

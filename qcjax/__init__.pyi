@@ -29,7 +29,7 @@ from .analysis.thresholds import Threshold as Threshold
 from .analysis.thresholds import threshold as threshold
 from .analysis.trajectory import Trajectory as Trajectory
 from .analysis.trajectory import simulate as simulate
-from .config.objects import load_model as load_model
+from .config.loading import load_model as load_model
 from .config.readings import read_table as read_table
 from .core.errors import InputError as InputError
 from .core.parameters import parameter as parameter

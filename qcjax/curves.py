@@ -215,7 +215,16 @@ class Competition(Curve):
     def from_colony(
         cls, *, workers: Scalar, egg_survival: Scalar = 1.0, queen_fecundity: Scalar = 1.0
     ) -> Self:
-        """Return the curve for this many workers, of whose eggs this share escapes policing."""
+        """Return the curve for this many workers, of whose eggs this share escapes policing.
+
+        Raises:
+            InputError: If `workers` or `queen_fecundity` is not above 0, or `egg_survival` is
+                outside [0, 1].
+
+        Examples:
+            >>> qc.curves.Competition.from_colony(workers=300, egg_survival=0.2, queen_fecundity=15)
+            Competition(K=4)
+        """
         size = checks.as_number("workers", workers)
         survival = checks.as_number("egg_survival", egg_survival)
         fecundity = checks.as_number("queen_fecundity", queen_fecundity)

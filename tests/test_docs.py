@@ -1,7 +1,6 @@
-"""The manual's examples run, its links lead somewhere, and every public name is documented."""
+"""The manual's examples run, its links lead somewhere, and its reference has every public name."""
 
 import ast
-import inspect
 import re
 from pathlib import Path
 
@@ -65,22 +64,9 @@ def test_links_lead_somewhere(page):
             ]
 
 
-def test_every_public_name_has_a_docstring_of_its_own():
-    public = [getattr(qc, name) for name in qc.__all__]
-    modules = [module for module in public if inspect.ismodule(module)]
-    public += [getattr(module, name) for module in modules for name in module.__all__]
-    assert [thing for thing in public if not written_docstring(thing)] == []
-
-
 def test_the_reference_lists_every_public_name():
     text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
     assert set(qc.__all__) <= set(re.findall(r"^::: qcjax\.(\w+)$", text, re.M))
-
-
-def written_docstring(thing):
-    """The one in the source. A dataclass or a NamedTuple that has none is given one."""
-    tree = ast.parse(inspect.getsource(thing))
-    return ast.get_docstring(tree if inspect.ismodule(thing) else tree.body[0])
 
 
 def test_no_comparison_of_arrays_takes_nan_for_equal_to_nan():

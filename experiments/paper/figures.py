@@ -10,6 +10,7 @@ from paper.two_acts import figure_5, figure_7
 from qcjax import plots, theory
 from qcjax.plots import style
 from qcjax.plots.figures import legend_below, panels
+from qcjax.plots.titles import model_title
 
 
 def figure_2() -> Drawn:
@@ -39,6 +40,7 @@ def figure_2() -> Drawn:
                 all(up == (r > critical) for r, up in rises.items()),
             )
         )
+    figure.suptitle(model_title(model, ["r_mut"]))
     return figure, claims
 
 
@@ -54,6 +56,7 @@ def figure_3() -> Drawn:
     for condition in (theory.condition_1, theory.condition_2):
         closed_form(ax, p, condition(p, 1.0))
     legend_below(figure, [ax])
+    style.set_title(figure, model_title(model, box))
 
     found = {qc.Regime(code).name.lower() for code in np.unique(regimes.regime)} - {"neutral"}
     statement = "there are three regimes, and bistability is not one of them"
@@ -81,6 +84,7 @@ def figure_4() -> Drawn:
         ax.locator_params("x", nbins=4)
         ax.set_ylim(-0.03, 1.03)
         ends[name] = float(run.allele_frequency[-1])
+    figure.suptitle(model_title(models["4a"], ["p", "r_mut"]))
     mixed = float(qc.equilibria(models["4b_lower"]).allele_frequency[0])
     both = [ends["4b_lower"], ends["4b_upper"]]
     return figure, [
@@ -194,4 +198,11 @@ def _successive(number: int) -> tuple[Figure, list[qc.Chain], list[Claim]]:
             )
         )
         runs.append(run)
+    said = (
+        f"({letter}) {model_title(model)}"
+        for letter, model in zip(
+            "abcd", [model for run in runs for model in run.models], strict=True
+        )
+    )
+    style.set_title(figure, "\n".join(said))
     return figure, runs, claims

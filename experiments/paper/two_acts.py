@@ -64,6 +64,7 @@ def figure_5() -> Drawn:
         )
         ax.set(title=title, xlabel=style.label("p"), ylabel=style.label("r_mut"))
     legend_below(figure, axes)
+    figure.suptitle("Complete dominant control, and then resistance along straight lines; $r$ = 1")
     return figure, claims
 
 
@@ -104,6 +105,7 @@ def _draw_7(found: list[Panel]) -> Figure:
         add_letter(above, panel.letter)
         axes += [below, above]
     legend_below(figure, axes)
+    figure.suptitle("Dominant control from $p$ = 0, and then sterility along straight lines")
     return figure
 
 

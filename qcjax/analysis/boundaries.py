@@ -115,6 +115,16 @@ def boundary(
 
     Returns:
         A `Boundaries`, which `qcjax.plots.boundaries` draws.
+
+    Raises:
+        InputError: If the box does not give valid ranges of two parameters, or a criterion is
+            unknown.
+
+    Examples:
+        >>> model = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.866, dominance="dominant")
+        >>> found = qc.boundary(model, {"p": (0, 0.9), "r_mut": (0.6, 1.1)}, ["invasion"])
+        >>> print(found.curves[0].points[0].round(3))
+        [0.    0.667]
     """
     criteria, resolution = checked_search(model, box, criteria, resolution)
     plane = _Box.of(model, box, criteria)

@@ -58,6 +58,16 @@ def selection_gradient(model: Model, z: Given) -> SelectionGradient:
 
     Returns:
         A `SelectionGradient`.
+
+    Raises:
+        InputError: If the model has no level z that small steps could change, or z is outside [0,
+            1].
+
+    Examples:
+        >>> from qcjax.curves import Linear
+        >>> model = qc.WorkerSterility(n=2, p_z=Linear(0.2, 1), r_z=Linear(1, 1.5), dominance=0)
+        >>> print(qc.selection_gradient(model, [0, 0.5, 1]).value.round(3))
+        [0.034 0.023 0.017]
     """
     levels = checks.as_floats("z", z)
     checks.enforce([checks.fraction("z", levels)])

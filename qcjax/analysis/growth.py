@@ -77,6 +77,15 @@ def growth_rate(
 
     Returns:
         A `GrowthRate`.
+
+    Raises:
+        InputError: If the model has one locus, a name is unknown, or `other` is outside [0, 1].
+
+    Examples:
+        >>> from qcjax.curves import Linear
+        >>> model = qc.ControlAndResistance(n=1, p_z=Linear(0.1, 1), r_z=Linear(1, 1.05))
+        >>> print(f"{qc.growth_rate(model, 'control', other=0).value:.3f}")
+        0.213
     """
     require_two_loci(model, "growth_rate", "classify")
     if locus not in LOCI:

@@ -105,6 +105,16 @@ def long_run(
 
     Returns:
         A `LongRun`.
+
+    Raises:
+        InputError: If the model has one locus, `start` is no frequency, or a derivative is asked
+            for.
+
+    Examples:
+        >>> from qcjax.curves import Linear
+        >>> model = qc.ControlAndResistance(n=1, p_z=Linear(0.1, 1), r_z=Linear(1, 1.05))
+        >>> qc.LongRunEnding(int(qc.long_run(model, start=0.01).worker_ending)).name
+        'FIXED'
     """
     require_two_loci(model, "long_run", "outcome")
     # Idle mates would cost more in so many steps than compiling for each n does.

@@ -70,6 +70,15 @@ def equilibria(model: Model) -> Equilibria:
 
     Returns:
         An `Equilibria`.
+
+    Raises:
+        InputError: If the model has two loci.
+
+    Examples:
+        >>> model = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.866, dominance="dominant")
+        >>> mixed = qc.equilibria(model)
+        >>> print(mixed.count, f"{mixed.allele_frequency[0]:.3f}", mixed.stable[0])
+        1 0.299 True
     """
     require_one_locus(model, "equilibria")
     declare(Effort.SUMS_OVER_MATES)

@@ -76,6 +76,14 @@ def outcome(model: Model, start: GivenStart = DEFAULT_START) -> Outcome:
 
     Returns:
         An `Outcome`.
+
+    Raises:
+        InputError: If the model has two loci, or `start` is no frequency.
+
+    Examples:
+        >>> model = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.866, dominance="dominant")
+        >>> print(f"{qc.outcome(model, start=0.01).allele_frequency:.3f}")
+        0.299
     """
     require_one_locus(model, "outcome")
     declare(Effort.SUMS_OVER_MATES, Effort.TIME_STEPS, Effort.ROOT_SEARCH)
@@ -91,6 +99,16 @@ def critical_start(model: Model) -> Threshold:
 
     Returns:
         A `Threshold`, with the status NO_ROOT if every mixed start ends alike.
+
+    Raises:
+        InputError: If the model has two loci.
+
+    Examples:
+        >>> from qcjax.curves import Linear
+        >>> model = qc.WorkerSterility(n=2, p_z=Linear(0.2, 1), r_z=Linear(1, 1.5), dominance=0)
+        >>> bistable = model.replace({"r_z.end": 1.39})
+        >>> print(f"{qc.critical_start(bistable).value:.3f}")
+        0.383
     """
     require_one_locus(model, "critical_start")
     declare(Effort.SUMS_OVER_MATES, Effort.TIME_STEPS, Effort.ROOT_SEARCH)

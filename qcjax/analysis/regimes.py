@@ -58,6 +58,14 @@ def classify(model: Model) -> Fate:
 
     Returns:
         A `Fate`. `Regime(int(fate.regime)).name` is the verdict as a word.
+
+    Raises:
+        InputError: If the model has two loci.
+
+    Examples:
+        >>> model = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.866, dominance="dominant")
+        >>> qc.Regime(int(qc.classify(model).regime)).name
+        'COEXISTENCE'
     """
     require_one_locus(model, "classify")
     return _classify(model)

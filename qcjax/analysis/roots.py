@@ -103,18 +103,21 @@ def refine(function: Function, bracket: Bracket, burst: int, newton: bool = True
     )
 
 
-def implicit_root(function: Function, search: Callable[[], Root]) -> Root:
-    """Return what `search` finds, with derivatives by the implicit function theorem."""
+def implicit_root(function: Function, search: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
+    """Return the root that `search` finds and any codes after it, such as a status.
 
-    def solve(_: Function, guess: Scalar) -> tuple[Scalar, Scalar]:
-        root, status = search()
-        return root, status.astype(float)
+    The root has derivatives by the implicit function theorem.
+    """
+
+    def solve(_: Function, guess: Scalar) -> tuple[Scalar, list[Array]]:
+        root, *codes = search()
+        return root, [code.astype(float) for code in codes]
 
     def divide(linear: Function, change: Scalar) -> Floats:
         return change / linear(jnp.ones_like(change))
 
-    root, status = jax.lax.custom_root(function, jnp.zeros(()), solve, divide, has_aux=True)
-    return root, status.astype(jnp.int8)
+    root, codes = jax.lax.custom_root(function, jnp.zeros(()), solve, divide, has_aux=True)
+    return root, *(code.astype(jnp.int8) for code in codes)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -87,6 +87,15 @@ def singular_strategies(model: Model) -> SingularStrategies:
 
     Returns:
         A `SingularStrategies`.
+
+    Raises:
+        InputError: If the model has no level z that small steps could change.
+
+    Examples:
+        >>> model = qc.WorkerSexAllocation(n=1, p=1, dominance=0.5)
+        >>> found = qc.singular_strategies(model)
+        >>> print(found.count, f"{found.z[0]:.3f}", found.attracting[0])
+        1 0.750 True
     """
     declare(Effort.ROOT_SEARCH)
     return call(_singular_strategies, current_settings(), with_levels(model))
@@ -105,6 +114,15 @@ def evolve(model: Model, start: Scalar | None = None) -> Evolved:
 
     Returns:
         An `Evolved`.
+
+    Raises:
+        InputError: If the model has no level z that small steps could change, or `start` is outside
+            [0, 1].
+
+    Examples:
+        >>> model = qc.WorkerSexAllocation(n=1, p=1, dominance=0.5)
+        >>> print(f"{qc.evolve(model, start=0.3).z:.3f}")
+        0.750
     """
     model = with_levels(model)
     start = checks.as_number("start", model.parameters["z_resident"] if start is None else start)

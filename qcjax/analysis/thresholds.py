@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int8
 from qcjax.analysis.gradient import with_levels
 from qcjax.analysis.growth import growth_rate
 from qcjax.analysis.margins import MARGINS, Margin
-from qcjax.analysis.roots import Bracket, Root, implicit_root, refine, sign_changes
+from qcjax.analysis.roots import Bracket, implicit_root, refine, sign_changes
 from qcjax.compiling.calls import call, is_outermost
 from qcjax.compiling.fingerprint import fingerprint, fingerprint_of_models
 from qcjax.compiling.settings import Effort, Settings, current_settings, declare
@@ -21,6 +21,7 @@ from qcjax.compiling.sizing import sized, with_max_n
 from qcjax.core import checks
 from qcjax.core.derivatives import with_undefined_derivatives
 from qcjax.core.errors import InputError, unknown_name
+from qcjax.core.parameters import with_fields
 from qcjax.core.register import built_in
 from qcjax.core.result import Result, first_status, nan_unless, variable
 from qcjax.core.status import Status
@@ -44,20 +45,31 @@ class Threshold(Result):
 
     Attributes:
         value: The root; the lowest, if the status is SEVERAL_ROOTS; NaN if none was found.
+        direction: 1 if the criterion is positive just above that value, so that the allele invades
+            or is stable there, and −1 if just below. `critical_start` has none.
+        sensitivities: The value's derivative by each parameter that was asked for, by name.
         status: A `Status` code.
     """
 
     value: Float[Array, ""] = variable()
+    direction: Float[Array, ""] = variable(default=None, kw_only=True)
+    sensitivities: dict[str, Float[Array, ""]] = variable(default=None, kw_only=True)
     status: Int8[Array, ""] = variable(codes=Status)
 
 
 @built_in
 def threshold(
-    model: Model, criterion: Criterion, parameter: str, bracket: Given, *, samples: int = SAMPLES
+    model: Model,
+    criterion: Criterion,
+    parameter: str,
+    bracket: Given,
+    *,
+    samples: int = SAMPLES,
+    sensitivities: Sequence[str] | None = None,
 ) -> Threshold:
     """Find the value of a parameter at which a criterion changes sign.
 
-    The value is differentiable in every other parameter, so `jax.grad` gives its sensitivities.
+    The value is differentiable in every other parameter.
 
     Args:
         model: The model. Its own value of `parameter` is ignored.
@@ -68,14 +80,29 @@ def threshold(
         bracket: The (low, high) range to search. The model must be valid at both ends.
         samples: The number of evenly spaced points at which signs are compared. Two roots between
             the same pair of them are missed.
+        sensitivities: Other parameters, by each of which the value's derivative is wanted.
 
     Returns:
         A `Threshold`, whose status says whether there was no root, or several.
+
+    Raises:
+        InputError: If a name is unknown, the bracket reaches an invalid model, or your own
+            criterion does not return one float.
+
+    Examples:
+        >>> model = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.866, dominance="dominant")
+        >>> qc.threshold(model, "invasion", "r_mut", (0.5, 2), sensitivities=["p"])
+        Threshold
+          value            0.857143
+          direction        1.
+          sensitivities.p  0.326531
+          status           OK
     """
     require_model(model)
     require_criterion(model, criterion)
     low, high = checked_range(model, parameter, bracket, "bracket")
     samples = checks.as_count("samples", samples, least=2)
+    model, names = _checked_sensitivities(model, parameter, sensitivities)
     most = math.ceil(high) if parameter == "n" and not checks.is_traced(high) else None
     declare(Effort.ROOT_SEARCH)
     settings, code = current_settings(), fingerprint_of_models(model)
@@ -86,10 +113,24 @@ def threshold(
             at = _along(model, functools.partial(evaluate, criterion), parameter, most)
             return jax.jvp(at, (x,), (jnp.ones_like(x),))
 
-        is_final = is_outermost(settings, (model, low, high))
+        is_final = is_outermost(settings, (model, low, high)) and not names
         code += fingerprint(with_derivative, sized(model), low, is_final=is_final)
-    arguments = model, criterion, parameter, low, high, samples, most
+    arguments = model, criterion, parameter, low, high, samples, most, names
     return call(_threshold, settings, *arguments, code=code)
+
+
+def _checked_sensitivities(
+    model: Model, parameter: str, given: Sequence[str] | None
+) -> tuple[Model, tuple[str, ...]]:
+    """Return an equal model that has these parameters, and their names."""
+    names = () if given is None else tuple(map(str, np.array(given, object).ravel()))
+    model = with_named(model, names)
+    for name in names:
+        if name == parameter:
+            raise InputError(f"a threshold in {name} has no sensitivity to {name}: name another")
+        if name not in model.parameters:
+            raise unknown_name("parameter in sensitivities", name, model.parameters)
+    return model, names
 
 
 def require_criterion(model: Model, criterion: object, also: tuple[str, ...] = ()) -> None:
@@ -167,12 +208,22 @@ def _threshold(
     high: Scalar,
     samples: int,
     most_mates: int | None,
+    sensitivities: tuple[str, ...],
 ) -> Threshold:
     margin_of, xs = functools.partial(evaluate, criterion), jnp.linspace(low, high, samples)
-    root, status = root_along(model, margin_of, parameter, xs, settings.burst, most_mates)
-    found = finished_threshold(root, status)
-    # What a criterion closes over is not among the arguments, but it moves the root.
-    return with_undefined_derivatives(found, root) if callable(criterion) else found
+
+    def search(values: dict[str, Scalar]) -> tuple[Scalar, Threshold]:
+        changed = model.replace(values) if values else model
+        root, found = root_along(changed, margin_of, parameter, xs, settings.burst, most_mates)
+        # What a criterion closes over is not among the arguments, but it moves the root.
+        return root, with_undefined_derivatives(found, root) if callable(criterion) else found
+
+    if not sensitivities:
+        return search({})[1]
+    values = {name: jnp.asarray(model.parameters[name], float) for name in sensitivities}
+    slopes, found = jax.jacfwd(search, has_aux=True)(values)
+    slopes = {name: nan_unless(~jnp.isnan(found.value), slope) for name, slope in slopes.items()}
+    return with_fields(found, sensitivities=slopes)
 
 
 def root_along(
@@ -182,14 +233,16 @@ def root_along(
     xs: Float[Array, " x"],
     burst: int,
     most_mates: int | None = None,
-) -> Root:
-    """Return the lowest root of a margin among these values of a parameter, and a status."""
+) -> tuple[Float[Array, ""], Threshold]:
+    """Return where a search among these values for a margin's lowest root ends, and its result."""
     at = _along(model, margin_of, parameter, most_mates)
     valid = checks.all_hold(checks.interval_rules("bracket", xs[0], xs[-1]))
     for end in (xs[0], xs[-1]):
         valid &= is_valid(varied(model, {parameter: end}, most_mates))
-    root, status = implicit_root(lambda x: at(x).value, lambda: _lowest_root(at, xs, burst))
-    return root, jnp.where(valid, status, jnp.int8(Status.INVALID_INPUT))
+    root, status, sign = implicit_root(lambda x: at(x).value, lambda: _lowest_root(at, xs, burst))
+    found = finished_threshold(root, jnp.where(valid, status, jnp.int8(Status.INVALID_INPUT)))
+    direction = nan_unless(~jnp.isnan(found.value), sign.astype(float))
+    return root, with_fields(found, direction=direction)
 
 
 def finished_threshold(root: Scalar, status: Int8[Array, ""]) -> Threshold:
@@ -197,7 +250,10 @@ def finished_threshold(root: Scalar, status: Int8[Array, ""]) -> Threshold:
     return Threshold(nan_unless(found, root), status)
 
 
-def _lowest_root(margin: Callable[[Scalar], Margin], xs: Float[Array, " x"], burst: int) -> Root:
+def _lowest_root(
+    margin: Callable[[Scalar], Margin], xs: Float[Array, " x"], burst: int
+) -> tuple[Float[Array, ""], Int8[Array, ""], Float[Array, ""]]:
+    """Return the root, a status, and the margin's sign above the root."""
     values = jax.lax.map(lambda x: margin(x).resolved(), xs)
     brackets, crossings = sign_changes(xs, values, most=1)
     first = Bracket(*(end[0] for end in brackets))
@@ -208,10 +264,12 @@ def _lowest_root(margin: Callable[[Scalar], Margin], xs: Float[Array, " x"], bur
     at_high = (values[-1] == 0) & (abs(values[-2]) > 0)
     count = crossings + at_low.astype(int) + at_high.astype(int)
     root = jnp.where(at_low, xs[0], jnp.where(crossings > 0, inner, xs[-1]))
-    return root, first_status(
+    above = jnp.where(at_low, values[1], jnp.where(crossings > 0, first.value_high, -values[-2]))
+    status = first_status(
         ((count == 0) & jnp.any(jnp.isnan(values)), Status.NOT_FINITE),
         (jnp.all(values == 0), Status.NEUTRAL),
         (count == 0, Status.NO_ROOT),
         (~at_low & (crossings > 0) & (status != Status.OK.value), status),
         (count > 1, Status.SEVERAL_ROOTS),
     )
+    return root, status, jnp.where(above > 0, 1.0, -1.0)

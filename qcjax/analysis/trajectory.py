@@ -95,6 +95,15 @@ def simulate(
 
     Returns:
         A `Trajectory`.
+
+    Raises:
+        InputError: If an argument is out of range, the times do not ascend, or a type of colony is
+            unknown. A run that fails has a status instead.
+
+    Examples:
+        >>> model = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.866, dominance="dominant")
+        >>> print(qc.simulate(model, [0, 100, 1000], start=0.1).allele_frequency.round(3))
+        [0.1   0.131 0.281]
     """
     require_model(model)
     simulation = Simulation(

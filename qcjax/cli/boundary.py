@@ -2,7 +2,6 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -13,11 +12,12 @@ from qcjax.config.keys import within
 from qcjax.config.objects import about_model, build_model
 from qcjax.config.plans import plan_boundary
 from qcjax.config.schema import Bifurcation
-from qcjax.plots.figures import legend_below, panels
-from qcjax.plots.style import model_title
+from qcjax.models.base import with_named
+from qcjax.plots.boundary_panels import draw_plane
+from qcjax.plots.figures import panels
+from qcjax.plots.style import setting
 
 TABLE = MAIN_FILES["boundary"]
-BACKGROUND_POINTS = 400
 
 
 def run(invocation: Invocation) -> None:
@@ -45,14 +45,11 @@ def run(invocation: Invocation) -> None:
     ]
     outputs.table(TABLE, pd.DataFrame(rows, columns=["criterion", "curve", *found.box, "status"]))
 
-    if not isinstance(model, qc.TwoLocusModel):
-        grid = {name: np.linspace(*ends, BACKGROUND_POINTS) for name, ends in found.box.items()}
-        plots.regime_map(qc.sweep(qc.classify, model, grid, progress=False), ax=axes[0])
-    if any(curve.criterion == "fold" for curve in found.curves):
-        plots.hidden_states(found, axes[0])
-    plots.boundaries(found, axes[0])
-    legend_below(figure, axes, columns=3 * len(axes))
-    figure.suptitle(model_title(model, found.box))
+    draw_plane(found, figure, axes)
+    if bifurcation is not None:
+        values = with_named(model, found.box).parameters
+        held = (setting(k, float(values[k])) for k in found.box if k != bifurcation.parameter)
+        axes[1].set_title(", ".join(held), fontsize="medium")
     outputs.figure(figure)
     outputs.finish()
 

@@ -12,7 +12,8 @@ from qcjax.fitting.efficiency import efficiency_parameter, needs
 from qcjax.models.base import with_named
 from qcjax.models.response import Efficiency
 from qcjax.plots.figures import panels
-from qcjax.plots.style import add_to_legend, model_title
+from qcjax.plots.style import add_to_legend, set_title
+from qcjax.plots.titles import UNUSED_BY_STEPS, model_title
 
 
 def equilibria_figure(model: qc.Model, efficiency: Efficiency | None) -> Figure:
@@ -32,7 +33,7 @@ def equilibria_figure(model: qc.Model, efficiency: Efficiency | None) -> Figure:
         bracket = low - margin if efficiency.curve else max(low - margin, low / 2), high + margin
     qc.plots.bifurcation(movable, name, bracket, ax)
     _mark_model(ax, own)
-    figure.suptitle(model_title(model, [name]))
+    set_title(figure, model_title(model, [name]))
     return figure
 
 
@@ -48,7 +49,5 @@ def steps_figure(model: qc.Model, along: Bifurcation) -> Figure:
     own = float(with_named(model, [along.parameter]).parameters[along.parameter])
     if along.bracket[0] <= own <= along.bracket[1]:
         _mark_model(axes[1], own)
-    figure.suptitle(
-        model_title(model, ("dominance", "z_resident", "z_mutant")) + ", additive steps"
-    )
+    set_title(figure, model_title(model, UNUSED_BY_STEPS) + ", additive steps")
     return figure

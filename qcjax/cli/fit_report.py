@@ -8,7 +8,6 @@ import pandas as pd
 import tomli_w
 
 import qcjax as qc
-from qcjax.cli.fit_figure import Analysis, Z, fit_figure
 from qcjax.cli.outputs import Outputs
 from qcjax.config import schema
 from qcjax.config.families import Family
@@ -26,6 +25,8 @@ from qcjax.fitting.result import (
 )
 from qcjax.fitting.target import Target
 from qcjax.models.base import acts_in_queen, curves_of, genetics_of
+from qcjax.plots.figures import panels
+from qcjax.plots.fit_panels import Analysis, Z, draw_fit
 
 ESTIMATES, MODEL, BANDS = "estimates.csv", "model.toml", "curves.csv"
 SPECIES, RESIDUALS = "species.csv", "residuals.csv"
@@ -72,7 +73,7 @@ def report(
         assumed = dict.fromkeys(line for table in species for line in table.assumptions())
         say("\n".join(f"assumed: {assumption}" for assumption in assumed))
     say(analyses[0].sentence)
-    outputs.figure(fit_figure(analyses))
+    outputs.figure(draw_fit(analyses, panels))
 
 
 def _fit(family: Family, section: schema.Fit, targets: Sequence[Target]) -> qc.Fit:

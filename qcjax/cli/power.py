@@ -5,7 +5,8 @@ from qcjax import plots
 from qcjax.cli.invocation import MAIN_FILES, Invocation
 from qcjax.config.objects import about_model, build_model
 from qcjax.plots.figures import panels
-from qcjax.plots.style import model_title
+from qcjax.plots.plans import plan_title
+from qcjax.plots.style import set_title
 
 TABLE = MAIN_FILES["power"]
 
@@ -26,6 +27,6 @@ def run(invocation: Invocation) -> None:
     outputs.table(TABLE, table)
     figure, (ax,) = panels(1)
     plots.power(plan, ax)
-    figure.suptitle(model_title(model))
+    set_title(figure, plan_title(plan))
     outputs.figure(figure)
     outputs.finish()

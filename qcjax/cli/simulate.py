@@ -14,8 +14,9 @@ from qcjax.config.keys import within
 from qcjax.config.objects import build_model
 from qcjax.config.plans import plan_scenario, plan_simulation
 from qcjax.plots.figures import panels
-from qcjax.plots.paths import quantities_of
-from qcjax.plots.style import model_title
+from qcjax.plots.paths import chain_title, quantities_of
+from qcjax.plots.style import set_title
+from qcjax.plots.titles import model_title
 
 TABLE = MAIN_FILES["simulate"]
 # With fewer times than this, the figure follows the path between them as well.
@@ -58,7 +59,7 @@ def _one_model(simulation: Callable[..., qc.Trajectory], model: qc.Model, output
     else:
         plots.trajectory(path, ax=axes[0])
         plots.frequency_plane(path, axes[1])
-    figure.suptitle(model_title(model))
+    set_title(figure, model_title(model))
     outputs.figure(figure)
 
 
@@ -72,6 +73,7 @@ def _successive_mutations(scenario: Callable[[], qc.Chain], outputs: Outputs) ->
     outputs.table(TABLE, pd.DataFrame({"time": chain.times} | columns))
     figure, (ax,) = panels(1)
     plots.chain(chain, ax)
+    set_title(figure, chain_title(chain))
     outputs.figure(figure)
 
 

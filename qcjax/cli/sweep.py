@@ -7,19 +7,19 @@ from pathlib import Path
 import xarray as xr
 
 import qcjax as qc
-from qcjax.cli.invocation import MAIN_FILES, Invocation
+from qcjax.cli.invocation import Invocation
 from qcjax.cli.outputs import FIGURES
-from qcjax.cli.sweep_figure import draw
 from qcjax.config.keys import within
 from qcjax.config.objects import build_model
 from qcjax.config.sweeps import plan_sweep
-from qcjax.core.files import user_path
+from qcjax.plots.figures import panels
+from qcjax.plots.sweep_panels import draw_sweep
 from qcjax.sweeps.cluster import connect
 from qcjax.sweeps.exports import csv_rows
 from qcjax.sweeps.folder import Folder
-from qcjax.sweeps.reading import count_widening, open_store
+from qcjax.sweeps.reading import STORE_NAME, count_widening, open_result
 
-STORE, TABLE = MAIN_FILES["sweep"], "result.csv"
+TABLE = "result.csv"
 SPREADSHEET_ROWS = 1_048_575
 
 
@@ -33,7 +33,7 @@ def run(
 ) -> None:
     config, overwrite, figure = invocation.config, invocation.overwrite, invocation.figure
     model = build_model(config.model)
-    store = Folder(invocation.folder / STORE)
+    store = Folder(invocation.folder / STORE_NAME)
     recorded = store.attributes["config"] if store.is_store and not overwrite else ""
     section = config.sweep.model_copy(update={} if precision is None else {"precision": precision})
     sweep = plan_sweep(section, model, invocation.source, data, print, recorded)
@@ -71,13 +71,12 @@ def run(
             f"too many rows for a spreadsheet: 'qcjax export {store.path} FILE.csv' writes them all"
         )
     if figure in names:
-        outputs.figure(draw(result, model))
+        outputs.figure(draw_sweep(result, model, panels))
     outputs.finish()
 
 
 def run_export(store: Path, file: Path, overwrite: bool) -> None:
-    store = user_path(store)
-    result = open_store(store / STORE if (store / STORE).exists() else store)
+    result = open_result(store)
     qc.export(result, file, overwrite=overwrite)
     if not result.attrs["complete"]:
         print("this sweep is not finished: its remaining points have the status UNFINISHED")

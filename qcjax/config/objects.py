@@ -1,20 +1,16 @@
 """Models and curves are built from their tables, whose keys are their Python arguments."""
 
 import contextlib
-import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import get_args
 
 import qcjax as qc
 from qcjax import curves
 from qcjax.config.keys import arguments_of, choose, classes_in, construct, within
-from qcjax.config.schema import Config
-from qcjax.config.syntax import read_config
 from qcjax.core.errors import InputError
-from qcjax.core.files import user_path
 from qcjax.models.base import Model
-from qcjax.tables.sections import TomlTable, parse
+from qcjax.tables.sections import TomlTable
 
 MODELS = classes_in(qc, Model)
 CURVES = classes_in(curves, curves.Curve)
@@ -35,13 +31,6 @@ def build_model(table: TomlTable | None, where: str = "model") -> Model:
         if name in arguments and curves.Curve in (kind := argument.annotation, *get_args(kind)):
             arguments[name] = build_curve(arguments[name], f"{where}.{name}")
     return construct(cls, arguments, where)
-
-
-def load_model(source: str | os.PathLike[str] | Mapping[str, object]) -> Model:
-    """Return the model in a config file, such as the model.toml of a fit, or in a [model] table."""
-    if isinstance(source, Mapping):
-        return build_model(dict(source))
-    return build_model(parse(Config, read_config(user_path(source)), "").model)
 
 
 @contextlib.contextmanager

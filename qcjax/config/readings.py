@@ -51,7 +51,7 @@ class Reading:
 
 
 def read_table(file: str | os.PathLike[str], kind: str = "colonies", **keys: object) -> Reading:
-    """Read a CSV, TSV, TXT or xlsx file as `qcjax fit` does.
+    r"""Read a CSV, TSV, TXT or xlsx file as `qcjax fit` does.
 
     Args:
         file: The file's path.
@@ -63,6 +63,16 @@ def read_table(file: str | os.PathLike[str], kind: str = "colonies", **keys: obj
         A reading, which prints as a summary. Its `table` is a data frame of the rows that a fit
         uses, `left_out` is one of the other rows with the reasons, and `target()` is for `fit`.
         Data that lack something that a fit needs are still read, and `refusal` then says what.
+
+    Raises:
+        InputError: If the file cannot be read, a column is missing, or a cell is impossible or
+            could be read in two ways. The message names the row, and the key that settles it.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("synthetic.csv").write_text("sterile,output\n0.2,31\n0.9,47\n0.5,44\n")
+        >>> print(qc.read_table("synthetic.csv", columns={"z": "sterile"}).table.z.tolist())
+        [0.2, 0.9, 0.5]
     """
     if kind not in SCHEMAS:
         raise unknown_name("kind", kind, SCHEMAS)

@@ -120,6 +120,18 @@ def parameter(
         at: 0 if this is the colony's p, r or f without the trait, and 1 if it is that with it.
         label: What an axis calls it.
         **options: Those of `dataclasses.field`, such as `default`.
+
+    Raises:
+        InputError: If the role is unknown, the range is empty, or `at` is neither 0 nor 1.
+
+    Examples:
+        >>> class Hump(qc.curves.Curve):
+        ...     gain: float = qc.parameter(low=0, label="gain at the peak")
+        ...
+        ...     def __call__(self, z):
+        ...         return 1 + 4 * self.gain * z * (1 - z)
+        >>> print(Hump(0.25)(0.5))
+        1.25
     """
     if role not in RANGES:
         raise unknown_name("role", role, RANGES)

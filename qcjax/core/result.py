@@ -37,12 +37,13 @@ class Result(eqx.Module):
     """Every verb's result derives from this class. A field that was not asked for is None."""
 
     def __repr__(self) -> str:
-        fields = [f for f in dataclasses.fields(self) if getattr(self, f.name) is not None]
-        width = max(len(field.name) for field in fields)
-        rows = [
-            f"  {field.name:<{width}}  {_show(getattr(self, field.name), field.metadata)}"
-            for field in fields
-        ]
+        shown: dict[str, str] = {}
+        for field in dataclasses.fields(self):
+            if isinstance(value := getattr(self, field.name), dict):
+                shown |= {f"{field.name}.{k}": _show(v, field.metadata) for k, v in value.items()}
+            elif value is not None:
+                shown[field.name] = _show(value, field.metadata)
+        rows = [f"  {name:<{max(map(len, shown))}}  {text}" for name, text in shown.items()]
         return "\n".join([type(self).__name__, *rows])
 
 

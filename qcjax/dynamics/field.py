@@ -34,6 +34,14 @@ def vector_field(
         model: The model. Its n cannot be traced, because it sets the length of X.
         clock: "paper" for the paper's time t, which needs a whole n, or "generations" for the
             same field divided by φ.
+
+    Raises:
+        InputError: If n is traced, the clock does not suit it, or X has the wrong length.
+
+    Examples:
+        >>> model = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.866, dominance="dominant")
+        >>> print(qc.vector_field(model)(0.0, [0.9, 0.1, 0, 0, 0, 0])[:2].round(3))
+        [-0.022 -0.078]
     """
     require_model(model)
     checks.enforce(clock_rules(clock, model.n))

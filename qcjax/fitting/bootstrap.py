@@ -99,6 +99,16 @@ class Bootstrap:
         """Return the pointwise 95% band (low, high) of the curve "p_z", "r_z" or "f_z" at these z.
 
         It reaches 0 or infinity where the data set no bound.
+
+        Raises:
+            InputError: If the model has no such curve.
+
+        Examples:
+            With `fitted` from the example of `qcjax.plots.fitted_curve`:
+
+            >>> low, high = fitted.bootstrap(200).band("r_z", 1.0)
+            >>> print(low < fitted.estimates["r_z.end"] < high)
+            True
         """
         function_of_z(self.model, curve)
 
@@ -108,7 +118,17 @@ class Bootstrap:
         return central_range(without_limits(self, values)[1], self.failed)
 
     def regime_shares(self, n: float | None = None) -> dict[str, float]:
-        """Return the share of replicates in each regime, at the model's n or at another."""
+        """Return the share of replicates in each regime, at the model's n or at another.
+
+        Raises:
+            InputError: If the model has two loci, or n is out of range.
+
+        Examples:
+            With `fitted` from the example of `qcjax.fit`:
+
+            >>> round(fitted.bootstrap().regime_shares()["FIXATION"], 1)
+            1.0
+        """
         require_one_locus(self.model, "regime_shares")
         model, values = at_n(self.model, own_n(n)), self.estimates
         if n is not None and "n" in values:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int8
 
 from qcjax.analysis.margins import IS_FIXED, Margin, margin
-from qcjax.analysis.thresholds import SAMPLES, finished_threshold, root_along
+from qcjax.analysis.thresholds import SAMPLES, root_along
 from qcjax.compiling.calls import compiled
 from qcjax.compiling.loops import for_each
 from qcjax.compiling.settings import current_settings
@@ -116,7 +116,7 @@ def _need(model: Model, margin_of: Callable[[Model], Margin]) -> Need:
     bracket = jnp.log(ratios / has) if efficiency.curve else ratios * without
     bracket = jnp.clip(bracket, declared.low, declared.high)
     xs = jnp.linspace(bracket[0], bracket[1], SAMPLES)
-    found = finished_threshold(*root_along(model, margin_of, name, xs, current_settings().burst))
+    _, found = root_along(model, margin_of, name, xs, current_settings().burst)
     ratio = has * jnp.exp(found.value) if efficiency.curve else found.value / without
 
     places = [model.parameters[name], *bracket]

@@ -54,6 +54,24 @@ def fit(
 
     Returns:
         A `Fit`. Each of its warnings is also raised as a `FitWarning`.
+
+    Raises:
+        InputError: If a name, a bound or a shape is wrong, or a target does not suit the model. A
+            search that does not converge has a status instead.
+
+    Examples:
+        >>> synthetic = qc.targets.Colonies(
+        ...     treated=[0, 0, 0, 1, 1, 1],
+        ...     males=20,
+        ...     worker_sons=[9, 11, 8, 3, 1, 4],
+        ...     detection=0.75,
+        ...     output=[80, 71, 77, 90, 84, 79],
+        ...     output_type="poisson",
+        ... )
+        >>> model = qc.QueenControl(n=2, dominance="dominant", p=0.5, r=1, p_mut=0.8, r_mut=1)
+        >>> fitted = qc.fit(model, ["p", "p_mut", "r_mut"], [synthetic])
+        >>> print(np.round(fitted.intervals["p_mut"], 2))
+        [0.69 0.92]
     """
     require_model(model)
     targets = [targets] if isinstance(targets, Target) else targets

@@ -121,6 +121,16 @@ def power(
         A Dataset with the shares `right`, `wrong` and `undecided`, which add to 1. The share
         `failed`, whose fits did not converge, is among the undecided. The attribute `truth` is the
         right answer. `qcjax.plots.power` draws it.
+
+    Raises:
+        InputError: If a size or a setting is out of range, or the sizes leave nothing to fit.
+
+    Examples:
+        >>> truth = qc.QueenControl(n=2, dominance="dominant", p=0.4, r=1, p_mut=0.8, r_mut=1.05)
+        >>> free = ["p", "p_mut", "r_mut"]
+        >>> plan = qc.power(truth, free, colonies=[8, 16, 32], story=True, studies=100)
+        >>> print(plan.truth, plan.right.values)
+        COERCIVE [0.   0.26 0.65]
     """
     require_one_locus(model, "power")
     protocol = Protocol.of(z, exact_z, treated, detection, correlation, dispersion)

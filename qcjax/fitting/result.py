@@ -106,6 +106,15 @@ class Fit:
         Colonies, blocks and species are drawn with replacement, a series gets new errors, and each
         sample is refitted. At a bound or in a small sample, those refits can contradict the
         intervals. The replicates are then drawn from the likelihood.
+
+        Raises:
+            InputError: If the fit has no data, or does not meet its outcomes.
+
+        Examples:
+            With `fitted` from the example of `qcjax.fit`:
+
+            >>> len(fitted.bootstrap(200))
+            200
         """
         replicates = checks.as_count("replicates", replicates)
         seed = checks.as_count("seed", seed, least=0)
@@ -149,6 +158,16 @@ class Fit:
 
         Returns:
             A verdict. If `n` or `dominance` is a list, a tuple of them that has one `table()`.
+
+        Raises:
+            InputError: If the model has two loci, n or the dominance is out of range, or the
+                bootstrap is another fit's.
+
+        Examples:
+            With `fitted` from the example of `qcjax.fit`:
+
+            >>> fitted.verdict().regime.name
+            'FIXATION'
         """
         require_one_locus(self.model, "a fit's verdict")
         found = verdicts_from(self._evidence(bootstrap), n, dominance)
@@ -178,6 +197,17 @@ class Fit:
 
         Returns:
             A story. If `n` or `worker_dominance` is a list, a tuple of them with one `table()`.
+
+        Raises:
+            InputError: If the model is neither an allele for control nor has curves in the sterile
+                share, a value is out of range, or the bootstrap is another fit's.
+
+        Examples:
+            With `fitted` from the example of `qcjax.fit`:
+
+            >>> story = fitted.story(n=10, worker_dominance="recessive")
+            >>> story.verdict.name, story.decided
+            ('COERCIVE', False)
         """
         require_story(self.model, has_groups=bool(fitted_data(self, Groups)))
         found = stories_from(self._evidence(bootstrap), n, worker_dominance, queen_dominance)
@@ -191,6 +221,15 @@ class Fit:
 
         Args:
             values: By name, any of the `estimates` or of the model's other parameters.
+
+        Raises:
+            InputError: If the fit has no data, or a name is unknown.
+
+        Examples:
+            With `fitted` from the example of `qcjax.fit`:
+
+            >>> print(f"{fitted.log_likelihood_at({'p': 0.5}) - fitted.log_likelihood:.2f}")
+            -1.05
         """
         if not self._problem.observed:
             raise InputError("a likelihood needs data, but this fit has only outcomes as targets")

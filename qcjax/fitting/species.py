@@ -170,6 +170,14 @@ class Species(Data):
 
         Its observed share is taken as the state before the allele arrives. Queen control is
         complete (p′ = 1), and sterility follows straight lines and has this dominance.
+
+        Raises:
+            InputError: If the dominance is out of range.
+
+        Examples:
+            >>> synthetic = qc.targets.Species(n=[1, 2], worker_share=[0.8, 0.3])
+            >>> print(synthetic.requirements().queen_control_invasion.round(3).tolist())
+            [0.75, 0.919]
         """
 
         def needed(n: Scalar, p: Scalar) -> dict[str, Scalar]:

@@ -96,6 +96,14 @@ class Model(Parametrised):
 
         A name may also be that of a whole curve, or of a whole list such as "r_z.coefficients",
         or that of a share of gynes that the model has not been given yet.
+
+        Raises:
+            InputError: If a name is unknown, or a value is out of range.
+
+        Examples:
+            >>> model = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.866, dominance="dominant")
+            >>> model.replace({"n": 3, "p": 0.25})
+            QueenControl(n=3, dominance=1, p=0.25, r=1, p_mut=1, r_mut=0.866)
         """
         if not isinstance(values, Mapping):
             raise InputError(f'replace takes a dict such as {{"n": 3}}, but got {values!r}')

@@ -1,6 +1,7 @@
 """These functions draw results.
 
-Each draws on the matplotlib axes `ax`, or on new ones, and returns them.
+Those whose names end in `_figure` return a command's whole figure. Each of the others draws on the
+matplotlib axes `ax`, or on new ones, and returns them.
 """
 
 import lazy_loader

@@ -1,4 +1,6 @@
+from .boundary_panels import boundary_figure
 from .experiments import fitted_groups, fitted_story
+from .fit_panels import fit_figure
 from .fits import (
     fitted_curve,
     fitted_residuals,
@@ -9,13 +11,16 @@ from .fits import (
 from .paths import bifurcation, chain, frequency_plane, trajectory
 from .plans import power
 from .steps import evolved_level, pairwise_invasibility
+from .sweep_panels import sweep_figure
 from .sweeps import boundaries, hidden_states, regime_map, sweep_line, value_map
 
 __all__ = [
     "bifurcation",
     "boundaries",
+    "boundary_figure",
     "chain",
     "evolved_level",
+    "fit_figure",
     "fitted_curve",
     "fitted_groups",
     "fitted_residuals",
@@ -28,6 +33,7 @@ __all__ = [
     "pairwise_invasibility",
     "power",
     "regime_map",
+    "sweep_figure",
     "sweep_line",
     "trajectory",
     "value_map",

@@ -14,7 +14,7 @@ from qcjax.fitting.plane import Plane, plane_of
 from qcjax.fitting.result import Fit, failure, fitted_data
 from qcjax.fitting.story import FitStory, answer_of, evidence_behind
 from qcjax.plots import style
-from qcjax.plots.fits import RATIOS, mark_failure
+from qcjax.plots.fits import RATIOS, fit_axes, mark_failure
 
 MEASURED = {
     "sterile_workers": "sterile share of workers, $z$",
@@ -29,11 +29,19 @@ def fitted_groups(fit: Fit, quantity: str, ax: Axes | None = None) -> Axes:
 
     A line joins the means of a block's controls and of its treated colonies. Shares of males allow
     for `detection`, and an output that depends on size is that of a colony of middling size.
+
+    Raises:
+        InputError: If the fit is not of an experiment that measured this quantity.
+
+    Examples:
+        With `fitted` from the example of `qcjax.fit`:
+
+        >>> ax = qc.plots.fitted_groups(fitted, "queen_sons")
     """
     found = [(g, m, own) for g, own in fitted_data(fit, Groups) for m in g.measurements]
     if quantity not in (names := dict.fromkeys(measurement.name for _, measurement, _ in found)):
         raise unknown_name("quantity", quantity, names or ["(this is no fit of an experiment)"])
-    ax, label = style.axes(ax), MEASURED[quantity]
+    ax, label = fit_axes(ax, fit), MEASURED[quantity]
     for groups, measurement, own in (each for each in found if each[1].name == quantity):
         mixture = groups.mixture(fit.model, own)
         level = np.asarray(measurement.level(mixture, own))[0]
@@ -51,13 +59,8 @@ def fitted_groups(fit: Fit, quantity: str, ax: Axes | None = None) -> Axes:
             lines[0].set_label("block")
         x, first = np.unique(groups.treated, return_index=True)
         ax.hlines(level[first], x - 0.25, x + 0.25, style.BLUE, linewidth=2.5, label="fitted")
-    # The top is left clear for the legend.
-    low, high = ax.get_ylim()
-    ax.set(ylabel=label, ylim=(low, high + 0.15 * (high - low)))
-    if quantity != "output":
-        ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= min(high, 1.001)])
-    handles = {handle.get_label(): handle for handle in ax.get_legend_handles_labels()[0]}
-    ax.legend(handles=handles.values(), fontsize="small", loc="upper center", ncols=3)
+    ax.set_ylabel(label)
+    style.add_to_legend(ax, ax.get_legend_handles_labels()[0])
     return mark_failure(ax, failure(fit))
 
 
@@ -67,6 +70,14 @@ def fitted_story(story: FitStory, ax: Axes | None = None) -> Axes:
     The colours are the story's endings at other p and efficiencies. They hold the share of workers
     that control sterilises, and the curves' shapes, at their estimates. An assumed p_0 spreads the
     estimate along a line, and so does an efficiency that the data do not determine.
+
+    Raises:
+        InputError: If `story` is not one result of `Fit.story`.
+
+    Examples:
+        With `fitted` from the example of `qcjax.fit`:
+
+        >>> ax = qc.plots.fitted_story(fitted.story())
     """
     if not isinstance(story, FitStory):
         raise InputError(f"story must be one result of Fit.story(), but is {story!r}")
@@ -84,12 +95,11 @@ def fitted_story(story: FitStory, ax: Axes | None = None) -> Axes:
     answer = style.words(answer_of(story)) + misfit
     if story.rise.value <= 0:
         answer = "none, as the workers were not suppressed"
-    assumed = f"$n$ = {story.n:g}, {dominance_words(story.worker_dominance, 'resistance')}"
-    assumed += f", $z$ = {story.z[0]:.2g}" * (story.rise.value > 0)
+    assumed = f"$n$ = {story.n:g}" + f", $z$ = {story.z[0]:.2g}" * (story.rise.value > 0)
+    assumed += f", {dominance_words(story.queen_dominance, 'control')},"
+    assumed += f"\n{dominance_words(story.worker_dominance, 'resistance')}"
     ax.set_title(f"{answer}\n{assumed}", fontsize="medium")
-    # The padding is in font sizes, so it clears the axis's label in a figure of any size.
-    below: style.Keywords = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 5}
-    ax.legend(fontsize="x-small", ncols=3, frameon=False, **below)
+    style.add_to_legend(ax, ax.get_legend_handles_labels()[0])
     return mark_failure(
         ax, "THE FIT FAILED: there is no story" if FAILED in evidence.doubts else None
     )

@@ -22,6 +22,7 @@ from qcjax.fitting.verdict import FitVerdict, Requirement
 from qcjax.models.base import Model
 from qcjax.models.response import function_of_z, response, role_of, shaping
 from qcjax.plots import style
+from qcjax.plots.titles import model_title
 from qcjax.tables.requests import counted
 
 # A band may reach this far past the data, as a share of their range, before it would flatten them.
@@ -37,8 +38,21 @@ _RINGS: style.Keywords = {"facecolors": "none", "edgecolors": style.VERMILION}
 def fitted_curve(
     fit: Fit, curve: str, bootstrap: Bootstrap | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw the fitted "p_z", "r_z" or "f_z", with the colonies' data and a bootstrap's band."""
-    function, ax, z = function_of_z(fit.model, curve), style.axes(ax), np.linspace(0, 1, 101)
+    """Draw the fitted "p_z", "r_z" or "f_z", with the colonies' data and a bootstrap's band.
+
+    Raises:
+        InputError: If the model has no such curve.
+
+    Examples:
+        >>> from qcjax.curves import Linear
+        >>> model = qc.WorkerSterility(n=2, p_z=Linear(0.2, 1), r_z=Linear(1, 1.5), dominance=0)
+        >>> synthetic = qc.targets.Colonies(
+        ...     z=[0.1, 0.3, 0.6, 0.9], output=[41, 55, 58, 72], output_type="poisson"
+        ... )
+        >>> fitted = qc.fit(model, ["r_z.end"], [synthetic])
+        >>> ax = qc.plots.fitted_curve(fitted, "r_z", fitted.bootstrap(200))
+    """
+    function, ax, z = function_of_z(fit.model, curve), fit_axes(ax, fit), np.linspace(0, 1, 101)
     is_free = bool(shaping(fit.model, curve, fit.estimates.keys() & fit.model.parameters))
     line, is_share = np.asarray(function(z)) + 0 * z, role_of(fit.model, curve) in SHARE_ROLES
     label = "where the search stopped" if failure(fit) else "fitted"
@@ -65,6 +79,15 @@ def fitted_curve(
         ax.set_ylim(-0.03, 1.03)
     style.add_to_legend(ax, ax.get_legend_handles_labels()[0])
     return mark_failure(ax, failure(fit))
+
+
+def fit_title(fit: Fit) -> str:
+    """Return the fitted model's name, and the values that were held fixed."""
+    return model_title(fit.model, fit.estimates)
+
+
+def fit_axes(ax: Axes | None, fit: Fit) -> Axes:
+    return style.axes(ax, fit_title(fit))
 
 
 def mark_failure(ax: Axes, words: str | None) -> Axes:
@@ -106,8 +129,19 @@ def _dot_area(share: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
 
 
 def fitted_series(fit: Fit, ax: Axes | None = None) -> Axes:
-    """Draw each series' observations, and the fitted model's trajectory through them."""
-    ax = style.axes(ax)
+    """Draw each series' observations, and the fitted model's trajectory through them.
+
+    Raises:
+        InputError: If the fit has no `Series`.
+
+    Examples:
+        >>> model = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.866, dominance="dominant")
+        >>> synthetic = qc.targets.Series(
+        ...     times=[10, 20, 40], start=0.1, allele_frequency=[0.2, 0.35, 0.6], sd=0.03
+        ... )
+        >>> ax = qc.plots.fitted_series(qc.fit(model, ["r_mut"], [synthetic]))
+    """
+    ax = fit_axes(ax, fit)
     for series, _ in _required(fit, Series):
         times = np.linspace(0, series.times[-1], 201)
         predicted = np.asarray(series.predict(fit.model, times))
@@ -117,13 +151,25 @@ def fitted_series(fit: Fit, ax: Axes | None = None) -> Axes:
             ax.plot(times, line, color=colour, label=style.symbol(name) + at_n)
             ax.errorbar(series.times, observed, series.sd, fmt="o", color=colour, markersize=4)
         ax.set(xlabel=style.label(series.clock), ylabel="frequency or share")
-    ax.legend(fontsize="small")
+    style.add_to_legend(ax, ax.get_legend_handles_labels()[0])
     return mark_failure(ax, failure(fit))
 
 
 def fitted_species(fit: Fit, ax: Axes | None = None) -> Axes:
-    """Draw each species' share of workers' sons, and the share that the fit expects at each n."""
-    ax, model = style.axes(ax), fit.model
+    """Draw each species' share of workers' sons, and the share that the fit expects at each n.
+
+    Raises:
+        InputError: If the fit has no `Species`.
+
+    Examples:
+        >>> from qcjax.curves import Linear
+        >>> model = qc.WorkerSterility(n=2, p_z=Linear(0.2, 1), r_z=Linear(1, 1.5), dominance=0)
+        >>> synthetic = qc.targets.Species(
+        ...     n=[1, 1, 1, 2, 2, 2, 5, 9], worker_share=[0, 0, 0.6, 0, 0.7, 0.8, 0.5, 0.7]
+        ... )
+        >>> ax = qc.plots.fitted_species(qc.fit(model, ["r_z.end"], [synthetic]))
+    """
+    ax, model = fit_axes(ax, fit), fit.model
     for species, own in _required(fit, Species):
         n = np.geomspace(1, max(species.n.max(), 2), 200)
         z, log_chance = map(np.asarray, species.levels(model, own, n))
@@ -157,10 +203,18 @@ def fitted_residuals(
     """Draw the residuals of a key of `fit.goodness`. If they fit badly, the worst are named.
 
     With `by_size`, those of the output are drawn against the colonies' sizes.
+
+    Raises:
+        InputError: If the fit has no such quantity or, with `by_size`, no sizes.
+
+    Examples:
+        With `fitted` from the example of `qcjax.fit`:
+
+        >>> ax = qc.plots.fitted_residuals(fitted, "output")
     """
     if quantity not in fit.goodness:
         raise unknown_name("quantity", quantity, fit.goodness or ["(this fit has no data)"])
-    ax, rows = style.axes(ax), fit.residuals[fit.residuals.quantity == quantity]
+    ax, rows = fit_axes(ax, fit), fit.residuals[fit.residuals.quantity == quantity]
     is_poor, against = not fit.goodness[quantity] >= POOR, rows.against.iloc[0]
     ax.set_xlabel(AXES[against])
     if by_size:
@@ -180,16 +234,12 @@ def fitted_residuals(
         for row, marker in zip(worst.itertuples(), "osD", strict=False):
             label = style.as_text(row.place)
             ax.scatter(row.x, row.residual, 80, marker=marker, label=label, **_RINGS)
-    # The top is left clear for the legend.
     reach = 1.1 * max(rows.residual.abs().max(), 2.5)
-    ax.set(
-        ylabel=f"residual of {style.as_text(quantity)}",
-        ylim=(-reach, (1.5 if is_poor else 1.25) * reach),
-    )
+    ax.set(ylabel=f"residual of {style.as_text(quantity)}", ylim=(-reach, reach))
     finding = "does not fit" if is_poor else "no sign of misfit"
     title = f"{finding} ({p_words(fit.goodness[quantity])})"
     ax.set_title(title, fontsize="medium", color=style.VERMILION if is_poor else "black")
-    ax.legend(fontsize="small", loc="upper center", ncols=2)
+    style.add_to_legend(ax, ax.get_legend_handles_labels()[0])
     return mark_failure(ax, failure(fit))
 
 
@@ -207,6 +257,14 @@ def fitted_verdict(
     Args:
         verdict: The result of `Fit.verdict`, or several by name, as for families of curves.
         ax: The axes to draw on.
+
+    Raises:
+        InputError: If `verdict` is not a result of `Fit.verdict`.
+
+    Examples:
+        With `fitted` from the example of `qcjax.fit`:
+
+        >>> ax = qc.plots.fitted_verdict(fitted.verdict())
     """
     if isinstance(verdict, Answers):
         verdict = {
@@ -244,7 +302,7 @@ def fitted_verdict(
     ratio = RATIOS.get(first.quantity, first.quantity != "margin" and style.as_text(first.quantity))
     ax.set(
         xlim=limits,
-        ylim=(1.5, -0.75),
+        ylim=(1.5, -0.5),
         xlabel=f"efficiency {ratio}: estimated − needed" if ratio else "margin",
     )
     sound = [v for v in verdicts.values() if FAILED not in v.caveats]
@@ -258,8 +316,10 @@ def fitted_verdict(
         title = "the verdicts differ"
     if all(MISFIT in v.caveats for v in sound):
         title += ", but the model does not fit"
+    if len({(v.n, v.dominance) for v in verdicts.values()}) == 1:
+        title += f"\n$n$ = {first.n:g}, {style.setting('dominance', first.dominance)}"
     ax.set_title(title, fontsize="medium")
-    ax.legend(fontsize="small", loc="upper right")
+    style.add_to_legend(ax, ax.get_legend_handles_labels()[0])
     return mark_failure(ax, None if sound else "THE FIT FAILED: there is no verdict")
 
 

@@ -18,6 +18,7 @@ from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.parameters import meanings
 from qcjax.models.base import Model
 from qcjax.plots import style
+from qcjax.plots.titles import model_title
 from qcjax.stories.scenarios import Chain
 
 QUANTITIES = (
@@ -44,6 +45,13 @@ def trajectory(
 
     By default it is the allele's frequency or, with two loci, both frequencies and mean p. Other
     keywords style the line.
+
+    Raises:
+        InputError: If the run has no such field.
+
+    Examples:
+        >>> model = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.866, dominance="dominant")
+        >>> ax = qc.plots.trajectory(qc.simulate(model, np.linspace(0, 1000, 201)), "mean_p")
     """
     if variable is None and run.allele_frequency is None:
         ax = style.axes(ax)
@@ -63,16 +71,24 @@ def trajectory(
     values = np.asarray(getattr(run, variable))
     if np.ptp(values) < 1e-9 * values[0]:  # A constant's rounding must not fill the axis.
         ax.update_datalim([(times[0], 0.99 * values[0]), (times[0], 1.01 * values[0])])
-    ax.plot(times, values, **look)
+    drawn = ax.plot(times, values, **look)
     style.set_axis(ax, "x", run.clock, times)
     ax.set_ylabel(style.label(variable))
-    if "label" in line:
-        ax.legend(fontsize="small")
+    style.add_to_legend(ax, drawn * ("label" in line))
     return ax
 
 
 def frequency_plane(run: Trajectory, ax: Axes | None = None, **line: object) -> Axes:
-    """Draw two loci's path in the plane of their frequencies. Other keywords style the line."""
+    """Draw two loci's path in the plane of their frequencies. Other keywords style the line.
+
+    Raises:
+        InputError: If the run has one locus.
+
+    Examples:
+        >>> from qcjax.curves import Linear
+        >>> model = qc.ControlAndResistance(n=1, p_z=Linear(0.1, 1), r_z=Linear(1, 1.05))
+        >>> ax = qc.plots.frequency_plane(qc.simulate(model, np.linspace(0, 400, 201), 0.01))
+    """
     if run.control_frequency is None:
         raise InputError("frequency_plane is for two loci, but this run has one: use trajectory")
     ax, path = style.axes(ax), np.column_stack([run.control_frequency, run.worker_frequency])
@@ -91,23 +107,46 @@ def frequency_plane(run: Trajectory, ax: Axes | None = None, **line: object) -> 
 
 
 def chain(run: Chain, ax: Axes | None = None) -> Axes:
-    """Draw mean p through the stages of a scenario."""
-    ax = style.axes(ax)
+    """Draw mean p through the stages of a scenario.
+
+    Raises:
+        InputError: If `run` is not the result of `qcjax.scenario`.
+
+    Examples:
+        With `run` from the example of `qcjax.scenario`:
+
+        >>> ax = qc.plots.chain(run)
+    """
+    style.require_result(run, Chain, "scenario")
+    ax = style.axes(ax, chain_title(run))
     for i, (model, colour) in enumerate(zip(run.models, itertools.cycle(style.PALETTE))):
         times, mean_p = run.times[run.stage == i], run.mean_p[run.stage == i]
-        ax.plot(times, mean_p, color=colour, label=style.model_words(model))
+        ax.plot(times, mean_p, color=colour, label=f"{i + 1}. {style.model_words(model)}")
         if i:
             ax.axvline(times[0], color=style.GREY, linestyle=":")
     ax.set(xlabel=style.label(run.clock), ylabel=style.label("mean_p"), ylim=SHARES)
-    ax.legend(title="allele arriving", fontsize="small", title_fontsize="small")
+    style.add_to_legend(ax, ax.get_legend_handles_labels()[0])
     return ax
+
+
+def chain_title(run: Chain) -> str:
+    return "\n".join(f"{i}. {model_title(model)}" for i, model in enumerate(run.models, start=1))
 
 
 def bifurcation(
     model: Model, parameter: str, bracket: Sequence[float], ax: Axes | None = None
 ) -> Axes:
-    """Draw every equilibrium as a parameter varies: solid where stable, and dashed where not."""
-    found, ax = branches(model, parameter, bracket), style.axes(ax)
+    """Draw every equilibrium as a parameter varies: solid where stable, and dashed where not.
+
+    Raises:
+        InputError: If the model has two loci, the parameter is unknown, or the bracket reaches an
+            invalid model.
+
+    Examples:
+        >>> model = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.866, dominance="dominant")
+        >>> ax = qc.plots.bifurcation(model, "r_mut", (0.85, 0.88))
+    """
+    found, ax = branches(model, parameter, bracket), style.axes(ax, model_title(model, [parameter]))
     for branch in found:
         solid_or_dashed(ax, *branch)
 

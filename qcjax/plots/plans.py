@@ -28,13 +28,21 @@ def power(plan: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Draw the result of `qcjax.power` along its longest axis, with a colour for other sizes.
 
     The bars are one standard error to each side, from the number of studies.
+
+    Raises:
+        InputError: If `plan` is not the result of `qcjax.power`.
+
+    Examples:
+        With `plan` from the example of `qcjax.power`:
+
+        >>> ax = qc.plots.power(plan)
     """
     if not isinstance(plan, xr.Dataset) or not LOOKS.keys() <= plan.keys():
         raise InputError(f"this draws the result of qcjax.power, not a {type(plan).__name__}")
     plan = plan.squeeze()
     plan = plan if plan.dims else plan.expand_dims("colonies")
     along, *others = sorted(map(str, plan.dims), key=lambda dim: -plan.sizes[dim])
-    ax, plan = style.axes(ax), plan.sortby(along)
+    ax, plan = style.axes(ax, plan_title(plan)), plan.sortby(along)
     x, handles = plan[along].to_numpy(), []
     cases = itertools.product(*(plan[dim].to_numpy() for dim in others))
     for case, own in zip(cases, itertools.cycle(style.PALETTE)):
@@ -56,8 +64,14 @@ def power(plan: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.set_xticks(x, [f"{value:g}" for value in x])
     ax.set(xlabel=SIZES[along], ylabel=f"share of {plan.studies:,} studies", ylim=(-0.03, 1.03))
     ax.set_title(f"truth: {style.words(plan.truth)}\n{_sizes(fixed)}", fontsize="medium")
-    ax.legend(handles=handles, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    style.add_to_legend(ax, handles)
     return ax
+
+
+def plan_title(plan: xr.Dataset) -> str:
+    """Return the model that was taken for true, and how the studies were made."""
+    protocol = plan.attrs.get("protocol", "").removeprefix("Protocol(").removesuffix(")")
+    return style.as_text(f"{plan.attrs.get('model', '')}\n{protocol}")
 
 
 def _sizes(sizes: dict[str, float]) -> str:

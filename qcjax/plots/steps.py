@@ -22,6 +22,7 @@ from qcjax.core.types import Floats, Scalar
 from qcjax.models.base import Model
 from qcjax.plots import style
 from qcjax.plots.paths import solid_or_dashed, stability_line
+from qcjax.plots.titles import UNUSED_BY_STEPS, model_title
 
 SAMPLES = 801
 FATES = {"mutant loses": style.ORANGE, "neutral": style.GREY, "mutant invades": style.SKY}
@@ -35,8 +36,17 @@ STRATEGIES = {
 
 
 def pairwise_invasibility(model: Model, ax: Axes | None = None) -> Axes:
-    """Draw which additive mutants invade which residents, and mark the singular strategies."""
-    model, ax = with_levels(model), style.axes(ax)
+    """Draw which additive mutants invade which residents, and mark the singular strategies.
+
+    Raises:
+        InputError: If the model has no level z that small steps could change.
+
+    Examples:
+        >>> model = qc.WorkerSexAllocation(n=1, p=1, dominance=0.5)
+        >>> ax = qc.plots.pairwise_invasibility(model)
+    """
+    model = with_levels(model)
+    ax = style.axes(ax, model_title(model, UNUSED_BY_STEPS))
     # One more mutant than residents keeps every cell off the diagonal, where all is neutral.
     residents, mutants = ((np.arange(count) + 0.5) / count for count in (SAMPLES - 1, SAMPLES))
     signs = np.sign(_margins(model, residents, mutants))
@@ -55,7 +65,7 @@ def pairwise_invasibility(model: Model, ax: Axes | None = None) -> Axes:
             found.z[i], found.z[i], "k" + marker, markerfacecolor=fill, label=words, clip_on=False
         )
     ax.set(xlabel=style.label("z_resident"), ylabel=style.label("z_mutant"))
-    style.add_to_legend(ax, handles, loc="upper left")
+    style.add_to_legend(ax, handles)
     return ax
 
 
@@ -65,12 +75,20 @@ def evolved_level(
     """Draw where small steps rest as a parameter varies: solid if attracting, dashed if not.
 
     A bracket that spans a factor of 100 or more gets a logarithmic axis.
+
+    Raises:
+        InputError: If the model has no level z that small steps could change, the parameter is
+            unknown or has no effect on them, or the bracket reaches an invalid model.
+
+    Examples:
+        >>> model = qc.WorkerSexAllocation(n=1, p=1, dominance=0.5)
+        >>> ax = qc.plots.evolved_level(model, "p", (0.1, 1))
     """
     low, high = checked_range_for_levels(model, parameter, bracket)
     values = (np.geomspace if high >= 100 * low > 0 else np.linspace)(low, high, SAMPLES)
     found, midway = jax.tree.map(np.asarray, _strategies(model, parameter, values))
-    ax, solved = style.axes(ax), found.status == Status.OK
-    earlier = len(ax.lines)
+    ax = style.axes(ax, model_title(model, [parameter, *UNUSED_BY_STEPS]))
+    solved, earlier = found.status == Status.OK, len(ax.lines)
     _branches(ax, values, found)
     # Attracting and repelling levels alternate, from one end of the range to the other.
     falls_to_zero = np.where(found.count > 0, ~found.attracting[:, 0], midway < 0)

@@ -1,20 +1,25 @@
 """All pictures share these colours, labels, legends and scales of axes."""
 
+import math
 import re
-from collections.abc import Hashable, Iterable
-from typing import TypeAlias
+from collections.abc import Collection, Hashable, Iterable
+from typing import TypeAlias, cast
 
+import matplotlib
 import numpy as np
 import scipy  # It loads scipy.interpolate, which is slow, on first use.
 from jaxtyping import Float
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from numpy.typing import ArrayLike
 
-from qcjax.core.parameters import RANGES, is_implied
+from qcjax.core.errors import InputError
+from qcjax.core.parameters import RANGES
 from qcjax.core.types import Tree
 from qcjax.models.alleles import SexAllocation, WorkerModel
-from qcjax.models.base import DOMINANCE_WORDS, Model, dominances_of, is_dominance, z_is_sterile
+from qcjax.models.base import DOMINANCE_WORDS, Model, is_dominance, z_is_sterile
 
 # The values along an axis of a picture.
 Axis: TypeAlias = Float[np.ndarray, " points"]
@@ -82,6 +87,9 @@ _LABELS: dict[Hashable, tuple[str, str]] = {
     "worker_ending": ("", "the workers' allele"),
     "linkage": ("linkage disequilibrium", "$D$"),
     "start": ("", "starting frequency"),
+    "queen_dominance": ("", "dominance of control"),
+    "other": ("", "start at the other locus"),
+    "rare": ("", "rare allele"),
     "invasion": ("", "invasion margin"),
     "stability": ("", "stability margin"),
     "generations": ("", "time in generations"),
@@ -90,15 +98,49 @@ _LABELS: dict[Hashable, tuple[str, str]] = {
 # With a gap of more than this share of the axis, its values are a list and not a range.
 WIDEST_GAP = 0.12
 MOST_TICKS = 10
+# That of an average letter, in font sizes.
+LETTER_WIDTH = 0.55
 
 
-def axes(ax: Axes | None) -> Axes:
-    """Return these axes or, for None, those of a new figure."""
+def require_result(result: object, kind: type, source: str) -> None:
+    """Raise unless this is what the function `source` returns."""
+    if not isinstance(result, kind):
+        raise InputError(f"this draws the result of qcjax.{source}, not a {type(result).__name__}")
+
+
+def axes(ax: Axes | None, title: str = "") -> Axes:
+    """Return these axes or, for None, those of a new figure with this title."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(layout="constrained")[1]
+    figure, ax = plt.subplots(layout="constrained")
+    set_title(figure, title)
+    return ax
+
+
+def set_title(figure: Figure, title: str) -> None:
+    """Give the figure a title, whose lines are broken after commas to fit its width."""
+    lines: list[str] = []
+    for paragraph in title.splitlines():
+        line, *parts = paragraph.split(", ")
+        # A curve stays whole if it can.
+        for part in re.split(r", (?![^(]*\))", ", ".join(parts)) if parts else ():
+            fits = _inches(part, "medium") < figure.get_figwidth()
+            for piece in [part] if fits else part.split(", "):
+                if _inches(f"{line}, {piece},", "medium") < figure.get_figwidth():
+                    line += f", {piece}"
+                else:
+                    lines, line = [*lines, f"{line},"], piece
+        lines.append(line)
+    if lines:
+        figure.suptitle("\n".join(lines), fontsize="medium")
+
+
+def _inches(text: str, size: str) -> float:
+    """Return about how wide a text is. To measure it would take as long as to draw it."""
+    letters = len(re.sub(r"\\[a-z]+|[$_{}]", "", text))
+    return LETTER_WIDTH * letters * FontProperties(size=size).get_size_in_points() / 72
 
 
 def symbol(name: Hashable) -> str:
@@ -132,15 +174,6 @@ def model_words(model: Model) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(model).__name__).lower()
 
 
-def model_title(model: Model, varying: Iterable[str] = ()) -> str:
-    """Return a title with the model's name, and those of its main settings that do not vary."""
-    optional = ("z_resident", "z_mutant", "f", "f_mut")
-    levels = [name for name in optional if name in model.parameters and not is_implied(model, name)]
-    fixed = [name for name in ("n", *dominances_of(model), *levels) if name not in varying]
-    settings = (setting(name, float(model.parameters[name])) for name in fixed)
-    return ", ".join([model_words(model).capitalize(), *settings])
-
-
 def value_words(name: Hashable, value: float) -> str:
     """Return a value as a tick's label. A dominance that has a name gets that."""
     named = {number: word for word, number in DOMINANCE_WORDS.items()}
@@ -169,11 +202,37 @@ def legend_entries(ax: Axes) -> dict[str, Artist]:
     return {text.get_text(): handle for text, handle in pairs if handle}
 
 
-def add_to_legend(ax: Axes, handles: Iterable[Artist], loc: str = "best") -> None:
-    """Extend the legend, so that a map and the curves drawn over it share one."""
-    if entries := legend_entries(ax) | {str(new.get_label()): new for new in handles}:
-        look: Keywords = {"loc": loc, "fontsize": "small", "framealpha": 0.9}
-        ax.legend(entries.values(), entries.keys(), **look)
+def add_to_legend(ax: Axes, handles: Iterable[Artist]) -> None:
+    """Extend the legend, which stands below the axes so that it can cover no data."""
+    entries = legend_entries(ax) | {str(new.get_label()): new for new in handles}
+    if not entries:
+        return
+    figure, cell = ax.figure, ax.get_subplotspec()
+    columns = legend_columns(entries, 1.1 * ax.bbox.width / figure.dpi, "small")
+    # The padding is in font sizes, so it clears the axis's label in a figure of any size.
+    below: Keywords = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.5}
+    legend = ax.legend(
+        entries.values(), entries.keys(), ncols=columns, fontsize="small", frameon=False, **below
+    )
+    if figure.get_layout_engine() is None and cell is not None:
+        # Nothing else would make room for it.
+        box, room = ax.get_position(original=True), legend.get_window_extent().height
+        bottom = max(box.y0, cell.get_position(cast(Figure, figure)).y0 + room / figure.bbox.height)
+        ax.set_position((box.x0, bottom, box.width, max(box.y1 - bottom, box.height / 2)))
+        ax.set_in_layout(True)
+
+
+def legend_columns(labels: Collection[str], inches: float, size: str) -> int:
+    """Return the fewest columns that give a legend of this width as few rows as it can have."""
+    widest = max(_inches(label + "handle, ", size) for label in labels)
+    return math.ceil(len(labels) / math.ceil(len(labels) / max(inches // widest, 1)))
+
+
+def line_colours(count: int) -> list[Tree]:
+    """Return a colour for each of several lines. Many are told apart by their order."""
+    if count <= PALETTE.index(YELLOW):
+        return [*PALETTE[:count]]
+    return [*matplotlib.colormaps["viridis"](np.linspace(0, 0.92, count))]
 
 
 def in_groups(ax: Axes, treated: Axis) -> Axis:

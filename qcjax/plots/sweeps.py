@@ -1,7 +1,5 @@
 """These functions draw sweeps as maps and lines, and the boundaries that are laid over maps."""
 
-import json
-
 import numpy as np
 import xarray as xr
 from jaxtyping import Float, Real
@@ -12,12 +10,15 @@ from matplotlib.patches import Patch
 
 from qcjax.analysis.boundaries import Boundaries, stable_state_mask
 from qcjax.analysis.regimes import Regime, classify
+from qcjax.core.describe import USERS_PREFIX
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.core.parameters import meanings
 from qcjax.core.status import Status
 from qcjax.plots import style
-from qcjax.sweeps.reading import without_inherited_codes
+from qcjax.plots.titles import model_title, sweep_title
+from qcjax.sweeps.reading import recorded_config, without_inherited_codes
 from qcjax.sweeps.run import sweep
+from qcjax.sweeps.store_files import Json
 from qcjax.sweeps.variables import code_names
 
 # A larger map is sampled at every k-th point, and read a few rows at a time.
@@ -28,7 +29,7 @@ HIDDEN_POINTS, HATCH = 200, "////"
 LINES = {"invasion": "-", "stability": "--", "fold": ":"}
 LINES |= {"control_invasion": "-", "worker_invasion": "--"}
 MOST_POINTS = 20_000
-MOST_LINES = len(style.PALETTE)
+MOST_LINES = 10
 MAIN_NUMBERS = ("allele_frequency", "control_frequency", "value", "z", "mean_p", "invasion")
 # What a verb's `value` or `z` is. The fields are its options.
 MEANINGS = {
@@ -37,8 +38,15 @@ MEANINGS = {
     ("growth_rate", "value"): "growth rate at the {locus} locus",
     ("selection_gradient", "value"): "selection gradient",
     ("singular_strategies", "z"): "singular strategy",
-    ("threshold", "value"): "threshold of {parameter} for {criterion}",
 }
+FAVOURED = {
+    "invasion": "the allele invades",
+    "stability": "the allele is stable",
+    "control_invasion": "control invades",
+    "worker_invasion": "the workers' allele invades",
+}
+# If thresholds differ in their direction, this coordinate is true where the allele needs less.
+BELOW, MOST_MARKS = "favoured below", 25
 
 
 def regime_map(result: xr.Dataset, variable: str | None = None, ax: Axes | None = None) -> Axes:
@@ -46,14 +54,22 @@ def regime_map(result: xr.Dataset, variable: str | None = None, ax: Axes | None 
 
     Choose a plane of a larger sweep first, as in `result.sel(n=2)`. An axis of listed values, such
     as n = [1, 2, 10, 200], is drawn as separate columns of equal width.
+
+    Raises:
+        InputError: If the variable is unknown, holds numbers, or does not have two axes.
+
+    Examples:
+        With `regimes` from the example of `qcjax.sweep`:
+
+        >>> ax = qc.plots.regime_map(regimes)
     """
     plane = _plane(chosen_variable(result, variable))
     if not code_names(plane.attrs):
         raise InputError(f"{plane.name} holds numbers, not codes: draw it with value_map")
     colours, patches = paint(plane.to_numpy(), code_names(plane.attrs))
-    ax = style.axes(ax)
+    ax = _axes(ax, result)
     _draw(ax, plane, colours.transpose(1, 0, 2), {})
-    style.add_to_legend(ax, patches, loc=_plainest_corner(plane.to_numpy()))
+    style.add_to_legend(ax, patches)
     return ax
 
 
@@ -61,16 +77,37 @@ def value_map(result: xr.Dataset, variable: str, ax: Axes | None = None, **mesh:
     """Colour a sweep over two axes by a number. Failed points are white.
 
     Other keywords, such as `vmin` and `vmax`, go to `pcolormesh`.
+
+    Raises:
+        InputError: If the variable is unknown, or does not have two axes.
+
+    Examples:
+        With `regimes` from the example of `qcjax.sweep`:
+
+        >>> ax = qc.plots.value_map(regimes, "invasion")
     """
-    plane, ax = _plane(chosen_variable(result, variable)), style.axes(ax)
+    plane, ax = _plane(chosen_variable(result, variable)), _axes(ax, result)
     drawn = _draw(ax, plane, plane.to_numpy().astype(float).T, {"cmap": "viridis"} | mesh)
     ax.figure.colorbar(drawn, ax=ax, label=label_of(plane))
+    if BELOW in plane.coords:
+        few = thinned(plane, MOST_MARKS)
+        mark_below(ax, few, *xr.broadcast(*(few[dim] for dim in few.dims)))
     return ax
 
 
 def boundaries(found: Boundaries, ax: Axes | None = None) -> Axes:
-    """Draw the result of `qcjax.boundary`, alone or over a regime map."""
-    ax, handles = style.axes(ax), []
+    """Draw the result of `qcjax.boundary`, alone or over a regime map.
+
+    Raises:
+        InputError: If `found` is not the result of `qcjax.boundary`.
+
+    Examples:
+        With `found` from the example of `qcjax.boundary`:
+
+        >>> ax = qc.plots.boundaries(found)
+    """
+    style.require_result(found, Boundaries, "boundary")
+    ax, handles = style.axes(ax, model_title(found.model, found.box)), []
     for curve in found.curves:
         line = LINES.get(curve.criterion, "-.")
         name = style.as_text(curve.criterion)
@@ -92,12 +129,21 @@ def hidden_states(found: Boundaries, ax: Axes | None = None) -> Axes:
 
     There the regime, which judges only the two pure states, does not tell the whole story. A patch
     that touches none of the folds in `found` can be missed if it is under 4% of the box across.
+
+    Raises:
+        InputError: If `found` is not the result of `qcjax.boundary`, or its model has two loci.
+
+    Examples:
+        With `found` from the example of `qcjax.boundary`:
+
+        >>> ax = qc.plots.hidden_states(found)
     """
+    style.require_result(found, Boundaries, "boundary")
     grid = {name: np.linspace(*ends, HIDDEN_POINTS) for name, ends in found.box.items()}
     regime = sweep(classify, found.model, grid, progress=False).regime
     hiding = np.isin(regime, [Regime.LOSS, Regime.BISTABLE, Regime.FIXATION])
     hidden = stable_state_mask(found, hiding)
-    ax = style.axes(ax)
+    ax = style.axes(ax, model_title(found.model, found.box))
     if hidden.any():
         ax.contourf(
             *grid.values(), hidden.T, [0.5, 1.5], colors="white", alpha=0.5, hatches=[HATCH]
@@ -137,17 +183,6 @@ def thinned(data: xr.DataArray, most: int) -> xr.DataArray:
     return sample.copy(data=np.concatenate(pieces))
 
 
-def _plainest_corner(codes: Real[np.ndarray, "x y"]) -> str:
-    """Return the corner of a map in which a legend hides the least."""
-
-    def changes(corner: str) -> int:
-        flipped = codes[:: -1 if "right" in corner else 1, :: -1 if "upper" in corner else 1]
-        patch = flipped[: len(codes) * 2 // 5 + 1, : codes.shape[1] * 2 // 5 + 1]
-        return int(np.sum(patch != patch[0, 0]))
-
-    return min(["upper right", "lower left", "upper left", "lower right"], key=changes)
-
-
 def _plane(data: xr.DataArray) -> xr.DataArray:
     """Return a variable over two ascending axes, thinned to what a picture can show."""
     data = data.squeeze(drop=True)
@@ -173,13 +208,21 @@ def _draw(
 def sweep_line(result: xr.Dataset, variable: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw a variable of a sweep along its one axis: a number as a line, and a code as bands.
 
-    A second axis of up to eight values gives a line for each. Listed values, such as
+    A second axis of up to ten values gives a line for each. Listed values, such as
     n = [1, 2, 10, 200], are drawn as categories. Failed points are left out.
 
     Args:
         result: The result of `qcjax.sweep`, or a selection from it.
         variable: By default its regime, ending or verdict, or else its main number.
         ax: The axes to draw on.
+
+    Raises:
+        InputError: If the variable is unknown, or has too many axes.
+
+    Examples:
+        With `regimes` from the example of `qcjax.sweep`:
+
+        >>> ax = qc.plots.sweep_line(regimes.sel(p=0), "invasion")
     """
     data = chosen_variable(result, variable)
     single = [dim for dim in data.dims if data.sizes[dim] == 1]
@@ -193,7 +236,7 @@ def sweep_line(result: xr.Dataset, variable: str | None = None, ax: Axes | None 
             "draw two with regime_map or value_map"
         )
     data = thinned(data, MOST_POINTS)
-    data, ax = data.sortby(data[along]).transpose(..., along), style.axes(ax)
+    data, ax = data.sortby(data[along]).transpose(..., along), _axes(ax, result)
     x, meaning = data[along].to_numpy().astype(float), data[along].attrs.get("meaning", "")
     if code_names(data.attrs):
         _bands(ax, style.set_cells(ax, "x", along, x, meaning), data)
@@ -205,14 +248,29 @@ def sweep_line(result: xr.Dataset, variable: str | None = None, ax: Axes | None 
         "linestyle": "" if style.is_listed(x) else "-",
     }
     handles = []
-    for line, colour in zip(data if others else [data], style.PALETTE, strict=False):
+    lines = [*data] if others else [data]
+    for line, colour in zip(lines, style.line_colours(len(lines)), strict=True):
         (handle,) = ax.plot(x, line.to_numpy().astype(float), color=colour, **look)
         for name in others:
             handle.set_label(style.setting(name, float(line[name])))
             handles.append(handle)
     ax.set_ylabel(label_of(data))
     style.add_to_legend(ax, handles)
+    if BELOW in data.coords:
+        few = thinned(data, MOST_MARKS)
+        mark_below(ax, few, few[along].broadcast_like(few), few)
     return ax
+
+
+def mark_below(ax: Axes, data: xr.DataArray, x: xr.DataArray, y: xr.DataArray) -> None:
+    """Mark the places of those thresholds below which the allele is favoured."""
+    below = data[BELOW].to_numpy()
+    look: style.Keywords = {"markerfacecolor": "white", "label": "below it instead"}
+    style.add_to_legend(ax, ax.plot(x.to_numpy()[below], y.to_numpy()[below], "kv", **look))
+
+
+def _axes(ax: Axes | None, result: xr.Dataset) -> Axes:
+    return ax or style.axes(None, sweep_title(result, recorded_config(result)))
 
 
 def _bands(ax: Axes, edges: Float[np.ndarray, " edges"], codes: xr.DataArray) -> None:
@@ -234,14 +292,30 @@ def chosen_variable(result: xr.Dataset, variable: str | None) -> xr.DataArray:
         raise unknown_name("variable", variable, map(str, result.data_vars))
     result = without_inherited_codes(result)
     data = result[variable or _main_variable(result)]
-    config = json.loads(result.attrs.get("config", "{}"))
-    if words := MEANINGS.get((config.get("function"), str(data.name))):
-        options = {
-            k: style.symbol(v) if k == "parameter" else style.words(str(v))
-            for k, v in config["options"].items()
-        }
-        return data.assign_attrs(long_name=words.format_map(options))
+    config = recorded_config(result)
+    if config.get("function") == "threshold":
+        return _threshold(result, data, config["options"])
+    if words := MEANINGS.get((config.get("function", ""), str(data.name))):
+        return data.assign_attrs(long_name=words.format_map(config["options"]))
     return data
+
+
+def _threshold(result: xr.Dataset, data: xr.DataArray, options: Json) -> xr.DataArray:
+    """Return a threshold labelled with the side on which the allele is favoured, or its slope."""
+    name, criterion = str(data.name), str(options["criterion"]).removeprefix(USERS_PREFIX)
+    words = f"threshold of {style.symbol(options['parameter'])} for {style.words(criterion)}"
+    if name.startswith("sensitivities."):
+        by = style.symbol(name.removeprefix("sensitivities."))
+        return data.assign_attrs(long_name=f"slope of the threshold by {by}")
+    if name != "value":
+        return data
+    if "direction" in result:
+        signs = thinned(result.direction, MOST_POINTS if data.ndim == 1 else MOST_CELLS)
+        above, below = bool((signs > 0).any()), bool((signs < 0).any())
+        favoured = FAVOURED.get(criterion, "that is positive")
+        words += f"\n({favoured} {'above' if above else 'below'} it)" * (above or below)
+        data = data.assign_coords({BELOW: result.direction < 0}) if above and below else data
+    return data.assign_attrs(long_name=words)
 
 
 def label_of(data: xr.DataArray) -> str:

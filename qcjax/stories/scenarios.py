@@ -96,6 +96,18 @@ def scenario(stages: Sequence[Stage], clock: str = "generations", *, samples: in
 
     Returns:
         A `Chain`, which `qcjax.plots.chain` draws.
+
+    Raises:
+        InputError: If a stage cannot follow the one before, as resistance cannot follow partial
+            control.
+
+    Examples:
+        >>> from qcjax.curves import Linear
+        >>> control = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=1.05, dominance=1)
+        >>> reply = qc.WorkerResistance(n=1, p_z=Linear(0.5, 1), r_z=1, dominance=1)
+        >>> run = qc.scenario([qc.Stage(control, 1000), qc.Stage(reply, 1000)])
+        >>> print(run.mean_p[[0, 200, -1]].round(2))
+        [0.5 1.  0.5]
     """
     if not np.iterable(stages) or not stages or not all(isinstance(s, Stage) for s in stages):
         raise InputError(f"stages must be a list of qcjax.Stage, but is {stages!r}")

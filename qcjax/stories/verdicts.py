@@ -82,6 +82,15 @@ def resistance_verdict(
         model: The workers' resistance. Its curves give the first act too: control takes a colony
             from (p_z, r_z, f_z) at z = 0 to those at `z_resident`, which must be above `z_mutant`.
         queen_dominance: The dominance of the allele for control.
+
+    Raises:
+        InputError: If the model is not a `WorkerResistance` whose mutant has the lower level.
+
+    Examples:
+        >>> from qcjax.curves import Linear
+        >>> model = qc.WorkerResistance(n=1, p_z=Linear(0.5, 1), r_z=Linear(1, 2), dominance=1)
+        >>> qc.Verdict(int(qc.resistance_verdict(model).verdict)).name
+        'HONEST_SIGNAL'
     """
     _require(model, WorkerResistance)
     is_resistance = model.z_mutant < model.z_resident
@@ -107,6 +116,16 @@ def sterility_verdict(
         r: The efficiency before any control.
         queen_dominance: The dominance of the allele for control.
         f: The share of gynes before any control. By default, control does not change it.
+
+    Raises:
+        InputError: If the model is not a `WorkerSterility` whose mutant has the higher level, or p,
+            r or f is out of range.
+
+    Examples:
+        >>> from qcjax.curves import Linear
+        >>> model = qc.WorkerSterility(n=2, p_z=Linear(0.2, 1), r_z=Linear(1, 1.5), dominance=0)
+        >>> qc.Verdict(int(qc.sterility_verdict(model, p=0, r=1).verdict)).name
+        'STERILITY'
     """
     _require(model, WorkerSterility)
     is_sterility = model.z_mutant > model.z_resident

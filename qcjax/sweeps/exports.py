@@ -18,7 +18,12 @@ from qcjax.core.files import replacing, user_path
 from qcjax.core.status import Status
 from qcjax.sweeps.folder import STORE_ID
 from qcjax.sweeps.layout import Chunks
-from qcjax.sweeps.reading import open_store, require_whole_source, without_inherited_codes
+from qcjax.sweeps.reading import (
+    open_result,
+    recorded_config,
+    require_whole_source,
+    without_inherited_codes,
+)
 from qcjax.sweeps.variables import code_names, missing_value
 
 if TYPE_CHECKING:  # Only an export to NetCDF waits for HDF5 to load.
@@ -41,6 +46,18 @@ def export(
             store. A store with a lost or damaged file is refused.
         path: A file ending in ".csv", for a tidy table with codes as words, or ".nc" for NetCDF.
         overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        InputError: If the file exists or has another ending, the selection is empty, or the store
+            is damaged.
+
+    Examples:
+        With `regimes` from the example of `qcjax.sweep`:
+
+        >>> import pandas as pd
+        >>> qc.export(regimes, "regimes.csv")
+        >>> list(pd.read_csv("regimes.csv"))
+        ['p', 'r_mut', 'invasion', 'stability', 'regime', 'status']
     """
     dataset, path = without_inherited_codes(_as_dataset(result)), user_path(path)
     writers = {".csv": _write_csv, ".nc": _write_netcdf}
@@ -56,7 +73,7 @@ def export(
 def _as_dataset(result: object) -> xr.Dataset:
     """Return what a user asked to export as a Dataset, or raise if it cannot be exported."""
     if isinstance(result, str | os.PathLike):
-        return open_store(Path(result))
+        return open_result(Path(result))
     if isinstance(result, xr.DataArray):
         name = "value" if result.name is None else result.name
         result = result.drop_vars([name], errors="ignore").to_dataset(
@@ -124,8 +141,17 @@ def _missing(piece: xr.Dataset, name: Hashable) -> Bool[np.ndarray, "..."]:
     return np.asarray(never_computed | (marked & (codes != Status.OK)))
 
 
+def _with_named_threshold(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a sweep of thresholds with its `value` under its parameter's name too."""
+    config = recorded_config(dataset)
+    name = config.get("function") == "threshold" and config["options"]["parameter"]
+    if not name or "value" not in dataset or name in dataset.variables:
+        return dataset
+    return dataset.assign({name: dataset.value})[[*dict.fromkeys([name, "value", *dataset])]]
+
+
 def _write_csv(dataset: xr.Dataset, path: Path) -> None:
-    dataset = _shares_as_columns(dataset)
+    dataset = _with_named_threshold(_shares_as_columns(dataset))
     widest_first = sorted(dataset.data_vars.values(), key=lambda variable: -variable.ndim)
     dims = list(dict.fromkeys(dim for variable in widest_first for dim in variable.dims))
     if not dims:

@@ -32,6 +32,7 @@ from qcjax import __version__
 from qcjax.core.describe import LONGEST_LIST, USERS_PREFIX, describe
 from qcjax.core.errors import InputError
 from qcjax.core.parameters import Parametrised, parameter_fields
+from qcjax.core.register import holds_users_code
 from qcjax.core.types import Tree
 from qcjax.sweeps.devices import trusted_device
 from qcjax.sweeps.evaluator import Evaluator, disagreement
@@ -131,6 +132,7 @@ class Identity(NamedTuple):
             "qcjax_version": __version__,
             "jax_version": jax.__version__,
             "config": json.dumps(config),
+            "built_in_model": int(not holds_users_code(plan.model)),
             "fast_kernels": int(self.job.structure.fast_kernels),
             "step_slack": self.job.structure.easing,
             "complete": 0,

@@ -1,5 +1,6 @@
 """This module opens a store as a Dataset that gives the sweep's own values or else an error."""
 
+import contextlib
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -17,6 +18,7 @@ from qcjax.core.machine import available_memory
 from qcjax.sweeps.folder import STORE_ID, Folder
 from qcjax.sweeps.store_files import (
     METADATA,
+    Json,
     StoredArray,
     arrays_in,
     content_of,
@@ -27,6 +29,8 @@ from qcjax.sweeps.variables import code_names
 
 # A store's files are held in memory, still compressed, if they take no more than this.
 MOST_HELD = 2**27
+# The name that `qcjax sweep` gives a store.
+STORE_NAME = "result.zarr"
 
 
 class Snapshot(Mapping[str, Buffer]):
@@ -160,6 +164,12 @@ def open_store(path: Path) -> xr.Dataset:
     return dataset
 
 
+def open_result(path: Path) -> xr.Dataset:
+    """Return the Dataset of a store, or of the one that `qcjax sweep` has made in this folder."""
+    path = user_path(path)
+    return open_store(path / STORE_NAME if (path / STORE_NAME).exists() else path)
+
+
 def require_whole_source(dataset: xr.Dataset) -> None:
     """If xarray itself opened this from a store, make sure that no file of the store is lost."""
     try:
@@ -194,6 +204,14 @@ def _holds_codes(variable: xr.Variable) -> bool:
     values = np.unique(variable.to_numpy())
     present = {*values[~np.isnan(values)].tolist()}
     return present <= code_names(variable.attrs).keys() and not present <= {0, 1}
+
+
+def recorded_config(result: xr.Dataset) -> Json:
+    """Return what a result records of its sweep, which is empty if arithmetic has dropped that."""
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        if isinstance(config := json.loads(result.attrs["config"]), dict):
+            return config
+    return {}
 
 
 def count_widening(result: xr.Dataset) -> int:

@@ -77,6 +77,19 @@ def sweep(
     Returns:
         An `xarray.Dataset` with a variable for each field of the function's result. Its attribute
         "failures" counts the points that failed, by cause, and "device" says where it ran.
+
+    Raises:
+        InputError: If a name or a listed value is wrong, the device is not there, the result would
+            not fit, or the store holds another sweep or is in use. A point that fails has a status
+            instead.
+        ConnectionError: If a cluster is lost.
+
+    Examples:
+        >>> model = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.866, dominance="dominant")
+        >>> grid = {"p": np.linspace(0, 0.9, 50), "r_mut": np.linspace(0.6, 1.1, 50)}
+        >>> regimes = qc.sweep(qc.classify, model, grid)
+        >>> print(f"{(regimes.regime == qc.Regime.FIXATION).mean():.2f}")
+        0.48
     """
     choices = keep, summarise, precision, chunk_size, fast_kernels
     plan, folder = read_plan(function, model, design, options, *choices), _folder(store, overwrite)

@@ -195,3 +195,30 @@ def test_threshold_in_n_and_in_dominance():
 def test_mistakes_are_named(arguments, message):
     with pytest.raises(qc.InputError, match=re.escape(message)):
         qc.threshold(QUEEN, *arguments)
+
+
+def test_a_threshold_says_on_which_side_the_allele_is_favoured():
+    queen = qc.QueenControl(n=1, p=0.5, r=1, p_mut=1, r_mut=0.9, dominance=1)
+    needed = qc.theory.condition_1(0.5, 1)
+    # The root is inside the bracket, at each of its ends, and then outside it.
+    brackets = [(0.5, 2), (needed, 2), (0.5, needed), (1, 2)]
+    found = [qc.threshold(queen, "invasion", "r_mut", ends).direction for ends in brackets]
+    assert found[:3] == [1, 1, 1]
+    assert np.isnan(found[3])
+    assert qc.threshold(queen, "invasion", "r", (0.5, 2)).direction == -1
+
+
+def test_a_thresholds_sensitivities_are_the_slopes_of_the_closed_form():
+    queen = qc.QueenControl(n=1, p=0.5, r=1, p_mut=0.9, r_mut=0.9, dominance=1)
+    found, absent = (
+        qc.threshold(queen, "invasion", "r_mut", ends, sensitivities=["p", "p_mut"])
+        for ends in [(0.5, 2), (1, 2)]
+    )
+    by_p, by_p_mut = map(float, jax.grad(qc.theory.condition_1, (0, 1))(0.5, 0.9))
+    assert found.sensitivities["p"] == pytest.approx(by_p, rel=1e-9)
+    assert found.sensitivities["p_mut"] == pytest.approx(by_p_mut, rel=1e-9)
+    assert "sensitivities.p_mut" in repr(found)
+    assert np.isnan([*absent.sensitivities.values()]).all()
+    for name, words in [("r_mut", "no sensitivity to r_mut"), ("q", "sensitivities")]:
+        with pytest.raises(qc.InputError, match=words):
+            qc.threshold(queen, "invasion", "r_mut", (0.5, 2), sensitivities=name)

@@ -162,3 +162,18 @@ def test_no_boundary_is_drawn_between_listed_values(command, figures):
     (ax,) = figures[0].axes
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ["recessive", "dominant"]
     assert {line.get_color() for line in ax.lines} == {"white"}
+
+
+def test_a_thresholds_table_has_its_parameters_name_and_the_sensitivities_asked_for(
+    command, figures
+):
+    write_example("thresholds", "count = 101", "count = 11")
+    assert command("sweep", "config.toml", "--out", "out")[0] == 0
+    table = pd.read_csv("out/result.csv")
+    assert [*table][:4] == ["n", "p_z.start", "r_z.end", "value"]
+    n, p, step = table.n, table["p_z.start"], 1e-6
+    inside = p < 1
+    assert [*table["r_z.end"]] == [*table.value] == pytest.approx([*theory.condition_15(n, p)])
+    slope = (theory.condition_15(n, p + step) - theory.condition_15(n, p - step)) / (2 * step)
+    assert [*table["sensitivities.p_z.start"][inside]] == pytest.approx([*slope[inside]], abs=1e-7)
+    assert [len(ax.lines) for ax in figures[0].axes] == [10, 10]

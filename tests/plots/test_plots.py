@@ -1,14 +1,20 @@
 """Pictures show the values that they are given, in the right places."""
 
+import logging
+
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.colors import to_hex
 from reference import HIDDEN, QUEEN, WORKER
 
 import qcjax as qc
+from qcjax.plots.figures import save
 from qcjax.plots.style import is_listed
 
 GAINS = {"r_z.end": np.linspace(1, 2, 30)}
+SHARES = np.linspace(0, 0.9, 20)
 MATES = [1, 2, 3, 5, 10, 200]
 ROOT = {"criterion": "invasion", "parameter": "r_z.end", "bracket": (0.5, 4)}
 
@@ -38,12 +44,11 @@ def test_each_listed_value_is_in_the_middle_of_an_equal_column():
 
 
 def test_a_sweep_of_one_axis_is_a_line_and_a_short_second_axis_gives_several():
-    shares = np.linspace(0, 0.9, 20)
-    found = qc.sweep(qc.threshold, WORKER, {"n": [1, 2], "p_z.start": shares[::-1]}, **ROOT)
+    found = qc.sweep(qc.threshold, WORKER, {"n": [1, 2], "p_z.start": SHARES[::-1]}, **ROOT)
     ax = qc.plots.sweep_line(found)
-    assert ax.lines[1].get_ydata() == pytest.approx(qc.theory.condition_15(2, shares))
+    assert ax.lines[1].get_ydata() == pytest.approx(qc.theory.condition_15(2, SHARES))
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["$n$ = 1", "$n$ = 2"]
-    assert ax.get_ylabel() == "threshold of $r_1$ for invasion"
+    assert ax.get_ylabel() == "threshold of $r_1$ for invasion\n(the allele invades above it)"
     assert len(qc.plots.sweep_line(found.sel(n=1)).lines) == 1
     with pytest.raises(qc.InputError, match="sweep_line"):
         qc.plots.value_map(found.sel(n=1), "value")
@@ -111,3 +116,74 @@ def test_a_wide_band_leaves_the_data_room_and_dots_have_a_key():
     legend = qc.plots.fitted_curve(fitted, "p_z").get_legend()
     words = [text.get_text() for text in legend.get_texts()]
     assert words == ["fitted", "colony, 4 males typed", "colony, 30 males typed"]
+
+
+def test_ten_mating_numbers_give_ten_lines_of_different_colours():
+    found = qc.sweep(qc.threshold, WORKER, {"n": range(1, 11), "p_z.start": SHARES}, **ROOT)
+    (ax,) = qc.plots.sweep_figure(found).axes
+    assert len({to_hex(line.get_color()) for line in ax.lines}) == 10
+    assert ax.lines[9].get_ydata() == pytest.approx(qc.theory.condition_15(10, SHARES))
+
+
+def test_a_threshold_says_its_side_and_marks_the_points_that_differ():
+    found = qc.sweep(qc.threshold, WORKER, {"n": [1, 2], "p_z.start": SHARES}, **ROOT).sel(n=2)
+    assert (
+        "invades below it"
+        in qc.plots.sweep_line(found.assign(direction=-found.direction)).get_ylabel()
+    )
+    ax = qc.plots.sweep_line(found.assign(direction=found.direction.where(SHARES > 0.1, -1)))
+    assert "invades above it" in ax.get_ylabel()
+    assert ax.lines[1].get_xdata().tolist() == SHARES[SHARES <= 0.1].tolist()
+    assert "invades" not in qc.plots.sweep_line(found.drop_vars("direction")).get_ylabel()
+
+
+def test_a_sweeps_figure_has_its_size_letters_fixed_values_one_legend_and_boundaries(tmp_path):
+    grid = {"n": [1, 2], "p_z.start": SHARES} | GAINS
+    regimes = qc.sweep(qc.classify, WORKER, grid, store=tmp_path / "result.zarr")
+    figure = qc.plots.sweep_figure(tmp_path, size=(3.5, 7))
+    figure.draw_without_rendering()
+    assert figure.get_size_inches().tolist() == [3.5, 7]
+    assert [(ax.texts[0].get_text(), ax.get_title()) for ax in figure.axes] == [
+        ("(a)", "$n$ = 1"),
+        ("(b)", "$n$ = 2"),
+    ]
+    title = "Worker sterility, recessive, $p_z$ = Linear($p_0$, 1), $r_z$ = Linear(1, $r_1$)"
+    assert figure.get_suptitle().replace("\n", " ") == title
+    p, r = figure.axes[1].lines[0].get_data()
+    assert r == pytest.approx(qc.theory.condition_15(2, p))
+    (legend,) = figure.legends
+    for part in (legend, *figure.texts):
+        assert all(figure.bbox.contains(*corner) for corner in part.get_window_extent().corners())
+    assert not any(legend.get_window_extent().overlaps(ax.get_tightbbox()) for ax in figure.axes)
+
+    assert qc.plots.regime_map(regimes.sel(n=2)).figure.get_suptitle().endswith("$n$ = 2")
+    with pytest.raises(qc.InputError, match=r"size must be \(width, height\)"):
+        qc.plots.sweep_figure(regimes, size=5)
+
+
+def test_a_title_has_the_options_and_what_was_drawn_or_summed_over():
+    draws = qc.designs.Draws({"p": qc.designs.Uniform(0, 0.5)}, size=20)
+    design = [{"r_mut": [0.8, 0.9, 1], "p_mut": [0.9, 1]}, draws]
+    summary = qc.sweep(qc.simulate, QUEEN, design, summarise=["r_mut"], times=[5], start=0.1)
+    title = qc.plots.sweep_figure(summary, size=(20, 5)).get_suptitle()
+    assert title.endswith(
+        "$r$ = 1, starting frequency = 0.1, time = 5, "
+        "over $p'$ = [0.9, 1], $p$ from Uniform(0, 0.5)"
+    )
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_a_legend_is_within_the_figure_and_covers_nothing(layout):
+    figure, ax = plt.subplots(layout=layout)
+    qc.plots.regime_map(qc.sweep(qc.classify, WORKER, {"n": MATES} | GAINS), ax=ax)
+    figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert 0 <= box.y0 < box.y1 <= ax.xaxis.label.get_window_extent().y0
+
+
+def test_a_pdf_is_written_without_warnings(tmp_path, caplog):
+    ax = qc.plots.trajectory(qc.simulate(QUEEN, [0, 1000]), "mean_p")
+    ax.set_title(r"$\sum \mathcal{R}$")
+    save(ax.figure, tmp_path / "figure.pdf")
+    assert b"/FontFile2" in (tmp_path / "figure.pdf").read_bytes()
+    assert [record.message for record in caplog.records if record.levelno >= logging.WARNING] == []

@@ -2,65 +2,109 @@
 
 import functools
 import itertools
-import json
-from collections.abc import Collection, Mapping
-from typing import TypedDict
+import os
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.container import Container
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
-import qcjax as qc
-from qcjax import plots
+from qcjax.analysis.boundaries import boundary
+from qcjax.config.loading import has_built_in_model, load_model
+from qcjax.core.errors import InputError
 from qcjax.fitting.records import SERIES_QUANTITIES
+from qcjax.models.base import Model, require_model
 from qcjax.plots import style
-from qcjax.plots.figures import legend_below, panels
-from qcjax.plots.style import is_listed, model_title, set_axis
-from qcjax.plots.sweeps import MOST_LINES, chosen_variable, label_of, paint
+from qcjax.plots.figures import Panels, in_pyplot, legend_below
+from qcjax.plots.style import is_listed, set_axis
+from qcjax.plots.sweeps import (
+    BELOW,
+    MOST_LINES,
+    boundaries,
+    chosen_variable,
+    label_of,
+    mark_below,
+    paint,
+    regime_map,
+    sweep_line,
+    value_map,
+)
+from qcjax.plots.titles import sweep_title
+from qcjax.sweeps.reading import open_result, recorded_config
+from qcjax.sweeps.store_files import Json
 from qcjax.sweeps.variables import code_names
 
 MOST_PANELS = 6
 MOST_DOTS = 20_000
 STARTING_LEVEL = "starting level"
-SMALL_STEPS = ("selection_gradient", "singular_strategies", "evolve")
 
 
-class Recorded(TypedDict):
-    """These are the parts of a result's attribute `config` that decide its picture."""
+def sweep_figure(
+    result: xr.Dataset | str | os.PathLike[str],
+    model: Model | None = None,
+    *,
+    size: Sequence[float] | None = None,
+) -> Figure:
+    """Return the figure that `qcjax sweep` draws, with lettered panels, a title and one legend.
 
-    function: str
-    design: dict[str, Mapping[str, Collection[str]]]
-    options: dict[str, float | None]
-    summarise: list[str] | None
+    It shows the main variable over the two longest axes, at the last time, with a panel for up to
+    six values of the others. A map of regimes gets its boundary lines.
+
+    Args:
+        result: The result of `qcjax.sweep`, a selection from it, or the path of its store.
+        model: The swept model, for the boundary lines. A built-in one need not be given.
+        size: The width and the height, in inches.
+
+    Raises:
+        InputError: If the result has lost its attributes or is one point, or `size` is not two
+            lengths.
+
+    Examples:
+        With `regimes` from the example of `qcjax.sweep`:
+
+        >>> qc.plots.sweep_figure(regimes, size=(3.5, 4)).savefig("regimes.pdf")
+    """
+    result = open_result(Path(result)) if isinstance(result, str | os.PathLike) else result
+    if not isinstance(result, xr.Dataset) or "design" not in recorded_config(result):
+        raise InputError(
+            f"this draws a sweep's Dataset with its attributes, not this {type(result).__name__}"
+        )
+    if model is not None:
+        require_model(model)
+    elif has_built_in_model(result):
+        model = load_model(result)
+    return draw_sweep(result, model, in_pyplot(size))
 
 
-def draw(result: xr.Dataset, model: qc.Model) -> Figure:
-    config: Recorded = json.loads(result.attrs["config"])
+def draw_sweep(result: xr.Dataset, model: Model | None, panels: Panels) -> Figure:
+    config = recorded_config(result)
     if config["summarise"] is not None:
-        figure = _summary(result, config["summarise"])
+        figure = _summary(
+            result, [dim for dim in config["summarise"] if dim in result.dims], panels
+        )
     else:
-        figure = _points(result, model, config)
-    ignored = ["dominance", "z_resident", "z_mutant"] * (config["function"] in SMALL_STEPS)
-    title = model_title(model, varying=[*_swept(config), *ignored])
-    if config["function"] == "evolve" and not {"start", "z_resident"} & {*_swept(config)}:
-        start = config["options"]["start"]
-        title += f", from $z$ = {model.parameters['z_resident'] if start is None else start:g}"
-    figure.suptitle(title)
+        figure = _points(result, model, config, panels)
+    style.set_title(figure, sweep_title(result, config, model))
     return figure
 
 
-def _points(result: xr.Dataset, model: qc.Model, config: Recorded) -> Figure:
+def _points(result: xr.Dataset, model: Model | None, config: Json, panels: Panels) -> Figure:
     """Draw the main variable over the two longest axes, with a panel for each value of the others.
 
-    With two loci, a variable of control has that of the workers' allele beside it.
+    With two loci, a variable of control has that of the workers' allele beside it. A threshold has
+    its sensitivities.
     """
     data = chosen_variable(result, None)
     if config["function"] == "singular_strategies" and data.name == "z":
         data = data.assign_attrs(long_name="lowest singular strategy")
-    dims = list(config["design"])
+    dims = [dim for dim in config["design"] if dim in data.dims]
+    if not dims:
+        raise InputError(
+            "this selection is a single point of the sweep, so there is nothing to draw"
+        )
     if config["function"] == "evolve" and "start" in data.coords:
         data = data.rename(start=STARTING_LEVEL)
         dims = [STARTING_LEVEL if dim == "start" else dim for dim in dims]
@@ -77,27 +121,28 @@ def _points(result: xr.Dataset, model: qc.Model, config: Recorded) -> Figure:
     picks = np.linspace(0, int(np.prod(shape)) - 1, min(int(np.prod(shape)), MOST_PANELS)).round()
 
     twin = str(data.name).replace("control_", "worker_")
-    variables = [data, result[twin]] if twin != data.name and twin in result else [data]
-    figure, axes = panels(len(picks) * len(variables), 3 if len(variables) == 1 else 2)
+    beside = [twin] * (twin != data.name and twin in result)
+    beside += [str(name) for name in result if str(name).startswith("sensitivities.")]
+    variables = [data, *(chosen_variable(result, name) for name in beside)]
+    figure, axes = panels(len(picks) * len(variables), 2 if len(variables) == 2 else 3)
     for ax, (pick, variable) in zip(axes, itertools.product(picks, variables), strict=True):
         position = dict(zip(others, np.unravel_index(int(pick), shape), strict=True))
         panel = variable.isel(own | position)
         fixed = {str(k): float(v) for k, v in panel.coords.items() if v.ndim == 0 and k != "colony"}
-        title = [style.label(variable.name)] * (len(variables) > 1)
-        title += [style.setting(k, v) for k, v in fixed.items()]
+        title = [style.label(variable.name)] * (twin in beside)
+        # The figure's title has the values that all panels share.
+        shared = [k for k in result.coords if result[k].size == 1]
+        title += [style.setting(k, v) for k, v in fixed.items() if k not in shared]
         ax.set_title(", ".join(title), fontsize="medium")
         if listed:
             _dots(ax, panel)
         elif _suits_lines(panel):
-            plots.sweep_line(panel.to_dataset(), str(panel.name), ax)
+            sweep_line(panel.to_dataset(), str(panel.name), ax)
         else:
             _map(ax, panel.transpose(*shown))
-            if config["function"] == "classify":
+            if config["function"] == "classify" and model is not None:
                 _overlay_boundaries(ax, panel, model.replace(fixed))
-    if len(axes) > 1 or (
-        not listed and any(is_listed(data[dim]) for dim in shown) and code_names(data.attrs)
-    ):
-        legend_below(figure, axes)
+    legend_below(figure, axes)
     return figure
 
 
@@ -107,24 +152,26 @@ def _suits_lines(panel: xr.DataArray) -> bool:
 
 def _map(ax: Axes, panel: xr.DataArray) -> None:
     if code_names(panel.attrs):
-        plots.regime_map(panel.to_dataset(), str(panel.name), ax)
+        regime_map(panel.to_dataset(), str(panel.name), ax)
     elif panel.name in (*SERIES_QUANTITIES, "z"):
-        plots.value_map(panel.to_dataset(), str(panel.name), ax, vmin=0, vmax=1)
+        value_map(panel.to_dataset(), str(panel.name), ax, vmin=0, vmax=1)
     else:
-        plots.value_map(panel.to_dataset(), str(panel.name), ax)
+        value_map(panel.to_dataset(), str(panel.name), ax)
 
 
-def _overlay_boundaries(ax: Axes, panel: xr.DataArray, model: qc.Model) -> None:
+def _overlay_boundaries(ax: Axes, panel: xr.DataArray, model: Model) -> None:
     """Draw the boundaries over a map, but not between listed values, where nothing was computed."""
     box = {str(dim): (float(panel[dim].min()), float(panel[dim].max())) for dim in panel.dims}
     if all(low < high and not is_listed(panel[dim]) for dim, (low, high) in box.items()):
-        plots.boundaries(qc.boundary(model, box, ["invasion", "stability"]), ax)
+        boundaries(boundary(model, box, ["invasion", "stability"]), ax)
 
 
 def _dots(ax: Axes, panel: xr.DataArray) -> None:
     """Draw the points of a table or of draws, against their first two settings."""
     panel = panel[:MOST_DOTS].compute()
-    settings = [panel[name] for name, values in panel.coords.items() if values.ndim]
+    settings = [
+        panel[name] for name, values in panel.coords.items() if values.ndim and name != BELOW
+    ]
     x, *others = settings or [panel[panel.dims[0]]]
     y, values, words = others[0] if others else panel, panel.to_numpy(), code_names(panel.attrs)
     set_axis(ax, "x", x.name, x.to_numpy().astype(float), x.attrs.get("meaning", ""))
@@ -133,7 +180,7 @@ def _dots(ax: Axes, panel: xr.DataArray) -> None:
     if words:
         colours, patches = paint(values, words)
         scatter(x, y, c=colours)
-        style.add_to_legend(ax, patches, loc="upper right" if others else "best")
+        style.add_to_legend(ax, patches)
         if not others:
             codes = np.unique(values)
             ax.set_yticks(codes, [style.words(words[code]) for code in codes])
@@ -141,9 +188,11 @@ def _dots(ax: Axes, panel: xr.DataArray) -> None:
         ax.figure.colorbar(scatter(x, y, c=values), ax=ax, label=label_of(panel))
     else:
         scatter(x, values, color=style.BLUE)
+    if BELOW in panel.coords:
+        mark_below(ax, panel, x, y)
 
 
-def _summary(result: xr.Dataset, along: list[str]) -> Figure:
+def _summary(result: xr.Dataset, along: list[str], panels: Panels) -> Figure:
     """Draw shares as stacked bars along the longest axis kept, averaged over any others."""
     names = sorted(
         map(str, result.data_vars), key=lambda k: (k == "status_share", k.endswith("_mean"))
@@ -153,12 +202,14 @@ def _summary(result: xr.Dataset, along: list[str]) -> Figure:
     if dim is None:
         data, dim = data.expand_dims("all points"), "all points"
     coded = names[0].removesuffix("_share")
+    if data.sizes.get("time", 1) > 1:
+        ax.set_title(style.setting("time", data.time[-1].item()), fontsize="medium")
     data = data.isel(time=-1) if "time" in data.dims else data
     data = data.mean([other for other in data.dims if other not in (dim, coded)]).sortby(data[dim])
     x = data[dim].to_numpy()
     if not names[0].endswith("_share"):
         words = f"mean of {style.symbol(names[0].removesuffix('_mean'))}"
-        plots.sweep_line(data.assign_attrs(long_name=words).to_dataset(name="mean"), ax=ax)
+        sweep_line(data.assign_attrs(long_name=words).to_dataset(name="mean"), ax=ax)
         return figure
 
     present = [str(code) for code in data[coded].to_numpy() if data.sel({coded: code}).any()]
@@ -166,23 +217,16 @@ def _summary(result: xr.Dataset, along: list[str]) -> Figure:
     colours = [
         style.CODE_COLOURS.get(k, c) for k, c in zip(present, itertools.cycle(style.PALETTE))
     ]
-    labels = [style.words(code) for code in present]
+    handles = [
+        Patch(facecolor=colour, edgecolor="0.3", label=style.words(code))
+        for code, colour in zip(present, colours, strict=True)
+    ]
     if len(x) > 12 and not is_listed(x):
-        handles: list[Artist | Container] = [
-            *ax.stackplot(x, shares, colors=colours, labels=labels)
-        ]
+        ax.stackplot(x, shares, colors=colours)
     else:
         ticks = [style.value_words(dim, value) if along else "" for value in x]
-        layers = zip(shares, shares.cumsum(axis=0) - shares, colours, labels, strict=True)
-        handles = [
-            ax.bar(ticks, s, bottom=b, color=c, edgecolor="0.3", label=k) for s, b, c, k in layers
-        ]
+        for share, top, colour in zip(shares, shares.cumsum(axis=0), colours, strict=True):
+            ax.bar(ticks, share, bottom=top - share, color=colour, edgecolor="0.3")
     ax.set(xlabel=label_of(data[dim]), ylabel="share of points", ylim=(0, 1))
-    ax.legend(handles=handles[::-1], loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+    style.add_to_legend(ax, handles)
     return figure
-
-
-def _swept(config: Recorded) -> list[str]:
-    """Return every name in the design: an axis, a table's column or a drawn parameter."""
-    factors = config["design"]
-    return [*factors, *factors.get("point", ()), *factors.get("draw", {}).get("first", ())]

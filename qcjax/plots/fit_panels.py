@@ -1,4 +1,4 @@
-"""The figure of `qcjax fit` has a panel for each curve, measurement and answer."""
+"""A fit's figure has a panel for each curve, measurement and answer."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -8,19 +8,32 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-import qcjax as qc
-from qcjax import plots
+from qcjax.fitting.bootstrap import Bootstrap
 from qcjax.fitting.efficiency import efficiency_parameter
 from qcjax.fitting.evidence import Answers
 from qcjax.fitting.groups import Groups
-from qcjax.fitting.result import failure, fitted_data
+from qcjax.fitting.result import Fit, failure, fitted_data
+from qcjax.fitting.series import Series
+from qcjax.fitting.species import Species
 from qcjax.fitting.story import FitStory
 from qcjax.fitting.verdict import FitVerdict
-from qcjax.models.base import curves_of
+from qcjax.models.alleles import QueenControl
+from qcjax.models.base import curves_of, genetics_of
 from qcjax.models.response import efficiency_of
 from qcjax.plots import style
-from qcjax.plots.figures import panels
-from qcjax.plots.fits import mark_failure, sized_quantities
+from qcjax.plots.experiments import fitted_groups, fitted_story
+from qcjax.plots.figures import Panels, in_pyplot
+from qcjax.plots.fits import (
+    fit_title,
+    fitted_curve,
+    fitted_residuals,
+    fitted_series,
+    fitted_species,
+    fitted_verdict,
+    mark_failure,
+    sized_quantities,
+)
+from qcjax.plots.paths import bifurcation
 
 # Dividing gives the decimals that a person would type, where `linspace` gives 0.35000000000000003.
 Z = np.arange(101) / 100
@@ -31,20 +44,47 @@ class Analysis(NamedTuple):
     """These are one family's results. A bootstrap needs data, and a verdict one locus too."""
 
     name: str
-    fit: qc.Fit
-    bootstrap: qc.Bootstrap | None
+    fit: Fit
+    bootstrap: Bootstrap | None
     verdicts: Sequence[FitVerdict]
     stories: Sequence[FitStory]
     sentence: str
 
 
-def fit_figure(analyses: list[Analysis]) -> Figure:
+def fit_figure(
+    fit: Fit, bootstrap: Bootstrap | None = None, *, size: Sequence[float] | None = None
+) -> Figure:
+    """Return the figure that `qcjax fit` draws: the data, the verdict or story, and the residuals.
+
+    Args:
+        fit: The result of `qcjax.fit`.
+        bootstrap: Its replicates, for the bands and intervals. By default, `fit.bootstrap()`.
+        size: The width and the height, in inches.
+
+    Raises:
+        InputError: If `fit` is no fit, the bootstrap is another's, or `size` is not two lengths.
+
+    Examples:
+        With `fitted` from the example of `qcjax.fit`:
+
+        >>> figure = qc.plots.fit_figure(fitted, size=(10, 8))
+    """
+    style.require_result(fit, Fit, "fit")
+    panels, has_answer = in_pyplot(size), not (failure(fit) or np.isnan(fit.aic))
+    bootstrap = fit.bootstrap() if bootstrap is None and has_answer else bootstrap
+    verdicts = [fit.verdict(bootstrap)] if has_answer and genetics_of(fit.model).loci == 1 else []
+    story = fit.story(bootstrap) if has_answer and isinstance(fit.model, QueenControl) else None
+    stories = [story] if isinstance(story, FitStory) else []
+    return draw_fit([Analysis("", fit, bootstrap, verdicts, stories, "")], panels)
+
+
+def draw_fit(analyses: list[Analysis], panels: Panels) -> Figure:
     fitted = analyses[0].fit
     drawings = list(_drawings(analyses)) or [functools.partial(_equilibria, fitted)]
     figure, axes = panels(len(drawings))
     for draw, ax in zip(drawings, axes, strict=True):
         draw(ax=ax)
-    figure.suptitle(style.model_title(fitted.model))
+    style.set_title(figure, fit_title(fitted))
     return figure
 
 
@@ -55,25 +95,25 @@ def _drawings(analyses: list[Analysis]) -> Iterator[Callable[..., object]]:
         yield functools.partial(_curves, analyses, curve)
     experiments = [groups for groups, _ in fitted_data(fitted, Groups)]
     for name in dict.fromkeys(m.name for groups in experiments for m in groups.measurements):
-        yield functools.partial(plots.fitted_groups, fitted, name)
-    pictures = {qc.targets.Series: plots.fitted_series, qc.targets.Species: plots.fitted_species}
+        yield functools.partial(fitted_groups, fitted, name)
+    pictures = {Series: fitted_series, Species: fitted_species}
     for kind, draw in pictures.items():
         if any(isinstance(target, kind) for target in fitted.targets):
             yield functools.partial(draw, fitted)
     families = {a.name: a.verdicts[0] for a in analyses if a.verdicts}
     if families and not (experiments and stories):
         own = Answers(verdicts) if len(verdicts) != 1 else verdicts[0]
-        yield functools.partial(plots.fitted_verdict, families if len(analyses) > 1 else own)
+        yield functools.partial(fitted_verdict, families if len(analyses) > 1 else own)
     for story in stories[:MOST_STORIES]:
-        yield functools.partial(plots.fitted_story, story)
+        yield functools.partial(fitted_story, story)
     for quantity in fitted.goodness:
-        yield functools.partial(plots.fitted_residuals, fitted, quantity)
+        yield functools.partial(fitted_residuals, fitted, quantity)
     for quantity in sized_quantities(fitted):
-        yield functools.partial(plots.fitted_residuals, fitted, quantity, by_size=True)
+        yield functools.partial(fitted_residuals, fitted, quantity, by_size=True)
 
 
 def _curves(analyses: list[Analysis], curve: str, ax: Axes) -> None:
-    plots.fitted_curve(analyses[0].fit, curve, analyses[0].bootstrap, ax)
+    fitted_curve(analyses[0].fit, curve, analyses[0].bootstrap, ax)
     for i, rival in enumerate(analyses[1:], start=1):
         label = style.as_text(rival.name) + " (FAILED)" * bool(failure(rival.fit))
         colour = style.PALETTE[i % len(style.PALETTE)]
@@ -81,11 +121,11 @@ def _curves(analyses: list[Analysis], curve: str, ax: Axes) -> None:
         style.add_to_legend(ax, ax.plot(Z, values, "--", color=colour, label=label))
 
 
-def _equilibria(fitted: qc.Fit, ax: Axes) -> None:
+def _equilibria(fitted: Fit, ax: Axes) -> None:
     """Draw the equilibria near the fitted efficiency, for want of data or curves to show."""
     if efficiency := efficiency_of(fitted.model):
         model, name = efficiency_parameter(fitted.model, efficiency)
         own = float(model.parameters[name])
-        plots.bifurcation(model, name, (0.8 * own, 1.2 * own), ax)
+        bifurcation(model, name, (0.8 * own, 1.2 * own), ax)
         ax.axvline(own, color="0.5", linestyle=":")
         mark_failure(ax, failure(fitted))
