@@ -23,7 +23,7 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Walk-throughs: [lab_sheet.md, own_curve.md]
+  - Walk-throughs: [experiments.md, lab_sheet.md, own_curve.md]
   - Manual:
       - model.md
       - simulating.md
@@ -32,7 +32,6 @@ nav:
       - sex_allocation.md
       - two_loci.md
       - fitting.md
-      - experiments.md
       - data.md
       - sweeps.md
       - formats.md

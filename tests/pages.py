@@ -1,8 +1,9 @@
 """Run a page of the manual as a reader would. As a script, it brings the pages named up to date.
 
 A `python` block is executed, and so is each line of a `console` block. A block whose title is a
-file's name is saved as that file. An `output` block holds what the block before it prints. An image
-whose title is a path is a copy of the file that the page writes there.
+file's name is saved as that file. An `output` block holds what the block before it prints, or
+the last lines of that if it begins with "…". An image whose title is a path is a copy of the file
+that the page writes there.
 """
 
 import contextlib
@@ -34,7 +35,8 @@ def run(page):
     for block in BLOCK.finditer(page.read_text("utf-8")):
         language, title, text = block.groups()
         if language == "output":
-            outputs.append((block, printed[-1]))
+            tail = printed[-1].splitlines(keepends=True)[1 - text.count("\n") :]
+            outputs.append((block, "".join(["…\n", *tail]) if text[0] == "…" else printed[-1]))
         elif title:
             Path(title).write_text(text, "utf-8")
         elif language in ("python", "console"):
