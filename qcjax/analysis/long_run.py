@@ -1,7 +1,6 @@
 """This finds what becomes of two loci in the end: a state of rest, or a cycle."""
 
 import dataclasses
-from enum import IntEnum
 from typing import NoReturn
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Int8
 
+from qcjax.analysis.endings import LongRunEnding
 from qcjax.compiling.calls import call
 from qcjax.compiling.loops import one_by_one
 from qcjax.compiling.settings import Effort, Settings, current_settings, declare
@@ -38,21 +38,6 @@ RESTING, LEAVING = 1e-3, 0.1
 RARE, GONE = 1e-3, 1e-12
 # A mode that grows faster than this, in a generation, is more than an error of its eigenvalue.
 UNSTABLE = 1e-7
-
-
-class LongRunEnding(IntEnum):
-    """This is what becomes of the mutant at one of two loci. With UNKNOWN, the status says why.
-
-    WIDENING means swings that still grew when an allele had become rarer than 1e-30. Where they
-    would end cannot be told, so the status is UNDECIDED.
-    """
-
-    UNKNOWN = -1
-    LOST = 0
-    MIXED = 1
-    FIXED = 2
-    CYCLE = 3
-    WIDENING = 4
 
 
 class LongRun(Result):

@@ -4,14 +4,13 @@ A short integration lets the fast modes die away. From then on the population mo
 and the equilibria on that line say where it stops.
 """
 
-from enum import IntEnum
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int8
 
 from qcjax.analysis.balance import RestingState, balance_of
+from qcjax.analysis.endings import Ending
 from qcjax.analysis.integration import integrate
 from qcjax.analysis.mixed import MOST_EQUILIBRIA, destination, find_roots
 from qcjax.analysis.roots import Bracket, Root, implicit_root, refine
@@ -34,15 +33,6 @@ SETTLING_TOLERANCE = 1e-10
 # How far, in log-odds, a critical start is sought from its unstable equilibrium. Settling moves
 # the odds by a factor of the order of the efficiencies' ratio, and this allows for 1e5.
 CRITICAL_REACH = 12.0
-
-
-class Ending(IntEnum):
-    """An ending is what becomes of the mutant at last. With UNKNOWN, the status says why."""
-
-    UNKNOWN = -1
-    LOST = 0
-    MIXED = 1
-    FIXED = 2
 
 
 class Outcome(Result):

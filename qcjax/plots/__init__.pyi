@@ -1,4 +1,5 @@
 from .boundary_panels import boundary_figure
+from .branches import bifurcation
 from .experiments import fitted_groups, fitted_story
 from .fit_panels import fit_figure
 from .fits import (
@@ -8,7 +9,7 @@ from .fits import (
     fitted_species,
     fitted_verdict,
 )
-from .paths import bifurcation, chain, frequency_plane, trajectory
+from .paths import chain, frequency_plane, trajectory
 from .plans import power
 from .steps import evolved_level, pairwise_invasibility
 from .sweep_panels import sweep_figure

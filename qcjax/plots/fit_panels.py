@@ -21,6 +21,7 @@ from qcjax.models.alleles import QueenControl
 from qcjax.models.base import curves_of, genetics_of
 from qcjax.models.response import efficiency_of
 from qcjax.plots import style
+from qcjax.plots.branches import bifurcation
 from qcjax.plots.experiments import fitted_groups, fitted_story
 from qcjax.plots.figures import Panels, in_pyplot
 from qcjax.plots.fits import (
@@ -33,7 +34,6 @@ from qcjax.plots.fits import (
     mark_failure,
     sized_quantities,
 )
-from qcjax.plots.paths import bifurcation
 
 # Dividing gives the decimals that a person would type, where `linspace` gives 0.35000000000000003.
 Z = np.arange(101) / 100

@@ -21,7 +21,7 @@ from qcjax.core.status import Status
 from qcjax.core.types import Floats, Scalar
 from qcjax.models.base import Model
 from qcjax.plots import style
-from qcjax.plots.paths import solid_or_dashed, stability_line
+from qcjax.plots.branches import solid_or_dashed, stability_line
 from qcjax.plots.titles import UNUSED_BY_STEPS, model_title
 
 SAMPLES = 801

@@ -172,6 +172,8 @@ def _write_csv(dataset: xr.Dataset, path: Path) -> None:
                     table[name] = table[name].convert_dtypes().mask(rows.ravel())
             settings = [name for name in table if name not in piece.data_vars]
             columns = [*settings, *piece.data_vars]
+            # Python writes the same digits as NumPy does, in half the time.
+            table = table.astype(dict.fromkeys(table.select_dtypes(np.float64), object))
             table.to_csv(file, columns=columns, header=not file.tell(), index=False, na_rep="NA")
 
 

@@ -10,14 +10,13 @@ from typing import TYPE_CHECKING
 import jax
 import xarray as xr
 
-from qcjax.analysis.long_run import long_run
 from qcjax.compiling.settings import Effort
 from qcjax.core.errors import InputError
 from qcjax.core.files import user_path
 from qcjax.core.parameters import meanings
 from qcjax.core.status import Status
 from qcjax.core.types import Tree
-from qcjax.models.base import Model
+from qcjax.models.base import Model, genetics_of
 from qcjax.sweeps.cluster import describe_cluster, run_on_cluster
 from qcjax.sweeps.devices import describe_devices, find_devices
 from qcjax.sweeps.factors import Design, is_axis
@@ -133,7 +132,7 @@ def sweep(
 
 def _with_endings(plan: Plan, job: Job) -> Job:
     """Return the job with any endings that `keep` leaves out, as widening swings are counted."""
-    if plan.keep is None or not (plan.function is long_run or job.structure.is_users):
+    if plan.keep is None or not (genetics_of(plan.model).loci > 1 or job.structure.is_users):
         return job
     return prepare(plan._replace(keep=None)).keeping([*job.variables, *ENDINGS])
 

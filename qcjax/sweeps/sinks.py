@@ -14,7 +14,7 @@ import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 
-from qcjax.analysis.long_run import LongRunEnding
+from qcjax.analysis.endings import LongRunEnding
 from qcjax.core.errors import InputError
 from qcjax.core.files import readable_size
 from qcjax.core.machine import available_memory

@@ -16,7 +16,7 @@ from jaxtyping import Int, Shaped
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from qcjax.analysis.long_run import LongRunEnding
+from qcjax.analysis.endings import LongRunEnding
 from qcjax.sweeps.devices import loops_for
 from qcjax.sweeps.evaluator import Evaluator
 from qcjax.sweeps.factors import Columns, Factor
