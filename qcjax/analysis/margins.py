@@ -41,6 +41,7 @@ def rounding_per_term() -> float:
 
 # For each criterion, whether it is the mutant that is common. As data, both share one program.
 IS_FIXED = {"invasion": False, "stability": True}
+AIMS = {"invasion": "to invade", "stability": "to be stable"}
 
 
 def margin(model: Model, is_fixed: Flags) -> Margin:

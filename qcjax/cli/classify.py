@@ -8,6 +8,7 @@ import jax
 
 import qcjax as qc
 from qcjax.analysis.gradient import has_levels
+from qcjax.analysis.margins import AIMS
 from qcjax.cli.invocation import MAIN_FILES, Invocation
 from qcjax.config.keys import within
 from qcjax.config.plans import model_to_classify
@@ -17,7 +18,6 @@ from qcjax.fitting.efficiency import WIDEST, Need, needs
 from qcjax.models.response import Efficiency, efficiency_of
 
 REPORT = MAIN_FILES["classify"]
-AIMS = {"invasion": "To invade", "stability": "To be stable"}
 
 MEANINGS = {
     qc.Regime.LOSS: "The allele cannot invade when rare, and is not stable when fixed.",
@@ -71,7 +71,8 @@ def _verdict(model: qc.Model, efficiency: Efficiency | None) -> Iterator[str]:
     yield f"{regime.name.capitalize()}. {MEANINGS[regime]}"
     yield f"Margins: invasion {fate.invasion:+.6g}, stability {fate.stability:+.6g}."
     if efficiency is not None:
-        yield from (f"{aim}, {_requirement(efficiency, needed[k])}" for k, aim in AIMS.items())
+        for criterion, aim in AIMS.items():
+            yield f"{aim.capitalize()}, {_requirement(efficiency, needed[criterion])}"
 
 
 def _requirement(efficiency: Efficiency, need: Need) -> str:

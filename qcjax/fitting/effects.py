@@ -20,7 +20,7 @@ from qcjax.models.response import bearing_on, field_of
 
 # Beyond this deviance a test's answer is plain, even from a search that did not quite settle.
 OVERWHELMING = 100.0
-SHARES = {"share": "the queen's share of males", "allocation": "the share of gynes"}
+SHARE_WORDS = {"share": "the queen's share of males", "allocation": "the share of gynes"}
 
 
 def tests_of_no_effect(profile: Profile) -> dict[str, float]:
@@ -99,7 +99,7 @@ def _effect_on_share(
     ends = _ends(evidence.model, role)
     if ends is None or _hypothesis(ends) not in tests:
         return
-    quantity, names = SHARES[role], ends
+    quantity, names = SHARE_WORDS[role], ends
     if role == "share" and evidence.p_0 is not None:
         quantity, names = "the sterile share of workers", GROUP_MEANS
     places = ("without the trait", "with it")

@@ -36,7 +36,7 @@ TERMS = 4
 # A z that is given without counts is fitted as if this many workers had been dissected.
 AS_IF_DISSECTED = 1000
 # The parameters that follow from the two groups' z, if no son was typed.
-SHARES = ("p", "p_mut")
+GROUP_SHARES = ("p", "p_mut")
 
 # Each block's log-likelihood, and each colony's levels with their chances given its block's data.
 Integral = tuple[Float[Array, " blocks"], PerNode, PerNode]
@@ -94,12 +94,14 @@ class Groups(Data):
             raise InputError("these are the groups of another fit: give the Colonies themselves")
 
     def determined(self) -> dict[str, tuple[float, float]]:
-        return {} if self.p_0 is None else dict.fromkeys(SHARES, (float(self.p_0), 1.0))
+        return {} if self.p_0 is None else dict.fromkeys(GROUP_SHARES, (float(self.p_0), 1.0))
 
     def derived(self, values: Mapping[str, float]) -> dict[str, float]:
         if self.p_0 is None:
             return {}
-        return {k: float(self.z_at(values[p])) for k, p in zip(GROUP_MEANS, SHARES, strict=True)}
+        return {
+            k: float(self.z_at(values[p])) for k, p in zip(GROUP_MEANS, GROUP_SHARES, strict=True)
+        }
 
     def z_at(self, p: Floats) -> Floats:
         """Return the z at which the straight line from `p_0` to 1 has this share."""

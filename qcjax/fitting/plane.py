@@ -21,7 +21,7 @@ from qcjax.models.base import Model
 from qcjax.models.response import efficiency_of, pure_phenotypes
 
 # At p = 1 there is nothing to control.
-SHARES = np.linspace(0.0, 0.999, 101)
+RESIDENT_P = np.linspace(0.0, 0.999, 101)
 
 
 @built_in
@@ -59,9 +59,18 @@ def plane_of(story: FitStory) -> Plane:
     first, last = (name_at(model, "share", end) for end in (0, 1))
     moved: Model
     if efficiency and isinstance(model, WorkerModel):
-        moved, values = with_fields(model, p_z=Stretched(model.p_z, 0.0)), {"p_z.start": SHARES}
+        moved, values = (
+            with_fields(model, p_z=Stretched(model.p_z, 0.0)),
+            {"p_z.start": RESIDENT_P},
+        )
     elif efficiency and first and last:
-        moved, values = model, {first: SHARES, last: 1 - (1 - SHARES) * (1 - max(story.z[0], 0))}
+        moved, values = (
+            model,
+            {
+                first: RESIDENT_P,
+                last: 1 - (1 - RESIDENT_P) * (1 - max(story.z[0], 0)),
+            },
+        )
     else:
         raise InputError(
             "to be drawn, your own allele must declare its p and r, with at=0 and at=1"
@@ -71,7 +80,7 @@ def plane_of(story: FitStory) -> Plane:
     p, ratio = evidence.at_each(_position)[0]
     is_known = not {*lacking(evidence)} & {*efficiency.names}
     needed = {name: np.asarray(needs[name].needs) for name in story.requirements}
-    return Plane(SHARES, needed, p, ratio if is_known else np.nan * ratio)
+    return Plane(RESIDENT_P, needed, p, ratio if is_known else np.nan * ratio)
 
 
 def _position(model: Model) -> tuple[Float[Array, ""], Float[Array, ""]]:

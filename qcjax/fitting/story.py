@@ -14,7 +14,7 @@ from qcjax.core.types import Floats, Scalar
 from qcjax.fitting.bootstrap import percent
 from qcjax.fitting.efficiency import Need, efficiency_name, needs_of
 from qcjax.fitting.evidence import FAILED, Estimate, Evidence, dominance_words
-from qcjax.fitting.groups import SHARES
+from qcjax.fitting.groups import GROUP_SHARES
 from qcjax.fitting.verdict import Requirement, requirement_of, requirements_table
 from qcjax.models.alleles import WorkerModel, WorkerResistance
 from qcjax.models.base import Model, dominance_number
@@ -242,7 +242,7 @@ def story(evidence: Evidence, dominances: tuple[Scalar, Scalar]) -> FitStory:
             def share(name: str, p: Floats) -> Floats:
                 return 1 - (1 - p_0) * (1 - groups.z_at(p))
 
-            return _told(evidence.changing([*SHARES], share), dominances, p_0)
+            return _told(evidence.changing([*GROUP_SHARES], share), dominances, p_0)
 
         across = tuple(told if p_0 == told.p_0 else at(p_0) for p_0 in sorted({*P_0, told.p_0}))
         agree = all(each.decided and each.verdict == told.verdict for each in across)

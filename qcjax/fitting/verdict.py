@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from qcjax.analysis.margins import AIMS
 from qcjax.analysis.regimes import Regime, classify
 from qcjax.fitting.efficiency import Need, efficiency_name, needs
 from qcjax.fitting.evidence import FAILED, Estimate, Evidence, dominance_words
@@ -14,11 +15,8 @@ from qcjax.models.base import Model, acts_in_queen
 from qcjax.models.response import pure_phenotypes
 from qcjax.stories.acts import sterilised_share
 
-# For each criterion: the aim, and what the allele does if it is met and if it is not.
-WORDS = {
-    "invasion": ("To invade", "invades", "does not invade"),
-    "stability": ("To be stable", "is stable", "is not stable"),
-}
+# What the allele does if a criterion is met, and if it is not.
+WORDS = {"invasion": ("invades", "does not invade"), "stability": ("is stable", "is not stable")}
 
 
 class Requirement(NamedTuple):
@@ -42,7 +40,7 @@ class Requirement(NamedTuple):
         self, allele: str, criterion: str, quantity: str, is_compared: bool, is_answered: bool
     ) -> str:
         """Return what is needed, and if asked also how the data compare, and the answer."""
-        aim, yes, no = WORDS[criterion]
+        aim, (yes, no) = AIMS[criterion].capitalize(), WORDS[criterion]
         difference, side = self.difference.words("+.3g"), "more" if self.needs_more else "less"
         if quantity == "margin":
             said = f"needs a margin above 0, and has {difference}"

@@ -97,7 +97,7 @@ def pull_back(
             index = rest.steps - 1
             state, taken = jax.tree.unflatten(structure, jnp.unstack(tape[index % TAPE_LENGTH]))
             arguments = control.system, state, taken, rest.later
-            earlier = fuse_differentiably(step_back, tuning.limits, arguments)
+            earlier = fuse_differentiably(step_back, tuning.backward_limits, arguments)
             return _Unwinding(earlier, index, rest.on_tape - 1)
 
         taped = _Unwinding(rest.later, count, jnp.minimum(count, TAPE_LENGTH))

@@ -24,9 +24,15 @@ Times = Float[Array, " time"]
 Primals = tuple[Control, Progress, Times]
 
 # LLVM vectorises no kernel of 4,000 operations, nor one that reads and writes over 250 arrays.
-CPU_TUNING = Tuning(Limits(whole=3700, part=3700, slots=120), unrolled_steps=2)
+CPU_LIMITS = Limits(whole=3700, part=3700, slots=120)
+CPU_TUNING = Tuning(CPU_LIMITS, CPU_LIMITS, unrolled_steps=2)
 # A GPU's thread has registers for 127 numbers. Longer kernels than these spill over 1 KB of them.
-GPU_TUNING = Tuning(Limits(whole=2450, part=2200, slots=240), burst=GPU_BURST, takes_turns=True)
+GPU_TUNING = Tuning(
+    limits=Limits(whole=2450, part=2200, slots=240),
+    backward_limits=Limits(whole=2450, part=1300, slots=180),
+    burst=GPU_BURST,
+    takes_turns=True,
+)
 # Derivatives double the table.
 UNROLLED_MATES_WITH_DERIVATIVES = 3
 # With more times than this, most are only a step or two apart, and a burst would be wasted.

@@ -25,6 +25,7 @@ class Tuning(NamedTuple):
 
     Attributes:
         limits: What a kernel may hold.
+        backward_limits: The same for the adjoint's steps, which keep more numbers alive.
         unrolled_mates: Up to this many, the step's kernel holds the table.
         unrolled_steps: The copies of that kernel in its loop. XLA must copy the results of one back
             over its inputs, but not those of two.
@@ -33,6 +34,7 @@ class Tuning(NamedTuple):
     """
 
     limits: Limits
+    backward_limits: Limits
     unrolled_mates: int = 10
     unrolled_steps: int = 1
     burst: int = 1

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter
 
+from qcjax.analysis.margins import AIMS
 from qcjax.core.errors import InputError, unknown_name
 from qcjax.fitting.bootstrap import Bootstrap
 from qcjax.fitting.colonies import Colonies
@@ -30,7 +31,6 @@ BAND_OVERHANG = 0.3
 SHARE_ROLES = ("share", "allocation")
 AXES = {"z": "observed $z$", "time": "time", "n": style.label("n"), "treated": ""}
 RATIOS = {"r_1/r_0": "$r_1/r_0$", "r_mut/r": "$r'/r$"}
-AIMS = {"invasion": "to invade", "stability": "to be stable"}
 _CLEAR = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
 _RINGS: style.Keywords = {"facecolors": "none", "edgecolors": style.VERMILION}
 

@@ -21,7 +21,7 @@ QUANTITIES = (
     "mean_r",
     "gyne_share",
 )
-SHARES = (-0.03, 1.03)
+SHARE_LIMITS = (-0.03, 1.03)
 
 
 def quantities_of(run: Trajectory) -> list[str]:
@@ -48,7 +48,7 @@ def trajectory(
         ax = style.axes(ax)
         for name in ("control_frequency", "worker_frequency", "mean_p"):
             trajectory(run, name, ax, **{"label": style.label(name)} | line)
-        ax.set(ylabel="frequency or share", ylim=SHARES)
+        ax.set(ylabel="frequency or share", ylim=SHARE_LIMITS)
         return ax
     variable = variable or "allele_frequency"
     if variable not in quantities_of(run):
@@ -92,7 +92,7 @@ def frequency_plane(run: Trajectory, ax: Axes | None = None, **line: object) -> 
         ax.scatter(*path[-1], color=drawn.get_color(), label="end", **dots),
     ]
     x, y = map(style.label, ("control_frequency", "worker_frequency"))
-    ax.set(xlabel=x, ylabel=y, xlim=SHARES, ylim=SHARES)
+    ax.set(xlabel=x, ylabel=y, xlim=SHARE_LIMITS, ylim=SHARE_LIMITS)
     style.add_to_legend(ax, [drawn] * ("label" in line) + ends)
     return ax
 
@@ -115,7 +115,7 @@ def chain(run: Chain, ax: Axes | None = None) -> Axes:
         ax.plot(times, mean_p, color=colour, label=f"{i + 1}. {style.model_words(model)}")
         if i:
             ax.axvline(times[0], color=style.GREY, linestyle=":")
-    ax.set(xlabel=style.label(run.clock), ylabel=style.label("mean_p"), ylim=SHARES)
+    ax.set(xlabel=style.label(run.clock), ylabel=style.label("mean_p"), ylim=SHARE_LIMITS)
     style.add_to_legend(ax, ax.get_legend_handles_labels()[0])
     return ax
 

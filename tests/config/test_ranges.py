@@ -50,7 +50,7 @@ def test_times_are_written_as_typed(command):
 
 def test_a_new_store_has_typed_values_and_a_released_one_keeps_its_own(command, monkeypatch):
     monkeypatch.setattr("qcjax.cli.sweep.SPREADSHEET_ROWS", 0)
-    monkeypatch.setattr("qcjax.cli.sweep.draw", lambda result, model: None)
+    monkeypatch.setattr("qcjax.cli.sweep.draw_sweep", lambda *arguments: None)
     monkeypatch.setattr("qcjax.cli.outputs.Outputs.figure", lambda outputs, figure: None)
     store = shutil.copytree(HERE / "ranges_unfinished.zarr", Path("old/result.zarr"))
     begun = {key: file for key, file in written(store).items() if key.startswith("regime/c")}

@@ -50,7 +50,8 @@ def test_an_unfinished_store_resumes_and_keeps_its_chunk(name, tmp_path):
     resumed, fresh = sweep(name, store), sweep(name)
     assert len(before) == 1
     assert before.items() < written(store).items()
-    assert resumed.data_vars.keys() == fresh.data_vars.keys()
+    # A store keeps the variables that it began with, and a release had no threshold's direction.
+    assert resumed.data_vars.keys() == fresh.data_vars.keys() - {"direction"}
     # Over a cycle's many steps, rounding moves where they fall.
     assert_close(name, resumed, fresh, 1e-6 if name == "long_run" else 1e-9)
 
