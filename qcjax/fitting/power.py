@@ -173,7 +173,7 @@ def power(
             "studies": studies,
             "seed": seed,
             "model": repr(model),
-            "protocol": repr(protocol),
+            "protocol": protocol.words(model),
             "qcjax_version": qcjax.__version__,
         },
     )

@@ -58,6 +58,11 @@ class Protocol(NamedTuple):
         )
         return cls((low, high), bool(exact_z), treated, detection, correlation, dispersion)
 
+    def words(self, model: Model) -> str:
+        """Return those of the fields that bear on a study of this model."""
+        unused = ("z", "exact_z") if is_experiment(model) else ("treated",)
+        return ", ".join(f"{k}={value}" for k, value in self._asdict().items() if k not in unused)
+
     def studies(
         self, model: Model, sizes: Sizes, count: int, generator: np.random.Generator
     ) -> Iterator[Data | None]:

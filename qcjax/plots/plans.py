@@ -70,8 +70,7 @@ def power(plan: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 def plan_title(plan: xr.Dataset) -> str:
     """Return the model that was taken for true, and how the studies were made."""
-    protocol = plan.attrs.get("protocol", "").removeprefix("Protocol(").removesuffix(")")
-    return style.as_text(f"{plan.attrs.get('model', '')}\n{protocol}")
+    return style.as_text("\n".join(plan.attrs.get(name, "") for name in ("model", "protocol")))
 
 
 def _sizes(sizes: dict[str, float]) -> str:
