@@ -276,7 +276,7 @@ def test_the_verdict_gives_the_efficiency_needed_and_the_difference(r1, word):
         fifth_from_each_end = np.sort(r1s - condition(2, p0s))[[4, -5]]
         assert requirement.difference[1:] == pytest.approx(fifth_from_each_end, abs=1e-9)
     ax = qc.plots.fitted_verdict(verdict)
-    assert ax.get_title() == f"verdict: {word.lower()}"
+    assert ax.get_title() == f"verdict: {word.lower()}\n$n$ = 2, recessive"
     assert tuple(ax.lines[0].get_xdata()) == verdict.invasion.difference[1:]
 
 
