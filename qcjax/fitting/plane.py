@@ -59,18 +59,11 @@ def plane_of(story: FitStory) -> Plane:
     first, last = (name_at(model, "share", end) for end in (0, 1))
     moved: Model
     if efficiency and isinstance(model, WorkerModel):
-        moved, values = (
-            with_fields(model, p_z=Stretched(model.p_z, 0.0)),
-            {"p_z.start": RESIDENT_P},
-        )
+        moved = with_fields(model, p_z=Stretched(model.p_z, 0.0))
+        values = {"p_z.start": RESIDENT_P}
     elif efficiency and first and last:
-        moved, values = (
-            model,
-            {
-                first: RESIDENT_P,
-                last: 1 - (1 - RESIDENT_P) * (1 - max(story.z[0], 0)),
-            },
-        )
+        controlled_p = 1 - (1 - RESIDENT_P) * (1 - max(story.z[0], 0))
+        moved, values = model, {first: RESIDENT_P, last: controlled_p}
     else:
         raise InputError(
             "to be drawn, your own allele must declare its p and r, with at=0 and at=1"
