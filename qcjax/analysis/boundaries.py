@@ -233,7 +233,7 @@ class _Box(eqx.Module):
         """Compile a function of points. A user's code is given the fixed values as constants."""
         if self.is_users:
             return program(lambda points: function(points), current_settings())
-        return for_many_calls(function, dataclasses.replace(current_settings(), optimisation=1))
+        return for_many_calls(function, current_settings())
 
     def equations(self, dimensions: int, *functions: OfPoint) -> Equations:
         return Equations(functions, dimensions, self.compiled)

@@ -29,12 +29,10 @@ from qcjax.models.base import Model
 Function = TypeVar("Function", bound=Callable[..., Tree])
 Returned = TypeVar("Returned")
 
-# Where XLA still has its older code generator for the CPU, that takes a third of the time. It
-# cannot call the library of matrix kernels, which our arrays are too small to gain from.
-OLDER_GENERATOR: dict[str, int | str] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+# Where XLA still has its older code generator for the CPU, that takes a third of the time.
+OLDER_GENERATOR: dict[str, int | str] = {"xla_cpu_use_fusion_emitters": False}
+# A loop that is one function cannot call XLA's library of kernels, and small arrays do not need it.
+NO_LIBRARY: dict[str, int | str] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def call(
@@ -155,8 +153,8 @@ def _whole_program(outline: Outline, settings: Settings, *context: Hashable) -> 
     """Return a program from arrays to arrays. The `context` is only for the key."""
 
     def build(suffix: str) -> Program:
-        options = _options(settings.optimisation)
-        own = dataclasses.replace(settings, joins_loops=OLDER_GENERATOR.keys() <= options.keys())
+        options = _options(settings)
+        own = dataclasses.replace(settings, joins_loops=NO_LIBRARY.keys() <= options.keys())
         results = []
 
         def qcjax(arrays: list[Array]) -> list[Array]:
@@ -171,16 +169,21 @@ def _whole_program(outline: Outline, settings: Settings, *context: Hashable) -> 
     return cached((outline, settings), jax.device_put(0).device, build)
 
 
-def _options(level: int | None) -> dict[str, int | str]:
-    """Return XLA's options for this level of optimisation."""
-    return {} if level is None else {"xla_backend_optimization_level": level} | older_generator()
+def _options(settings: Settings) -> dict[str, int | str]:
+    """Return XLA's options for these settings."""
+    if settings.optimisation is None:
+        return {}
+    options = {"xla_backend_optimization_level": settings.optimisation} | older_generator()
+    unwanted = NO_LIBRARY if settings.has_large_arrays else {}
+    return {name: value for name, value in options.items() if name not in unwanted}
 
 
 @functools.cache
 def older_generator() -> dict[str, int | str]:
     """Return the options for that generator, or none if XLA does not have it for this device."""
     if jax.default_backend() == "cpu":
+        options = OLDER_GENERATOR | NO_LIBRARY
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x, compiler_options=OLDER_GENERATOR).lower(np.zeros(())).compile()
-            return OLDER_GENERATOR
+            jax.jit(lambda x: x, compiler_options=options).lower(np.zeros(())).compile()
+            return options
     return {}

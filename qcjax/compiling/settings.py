@@ -42,6 +42,7 @@ class Settings:
         keeps_mean_p: Whether the kernels follow mean p, which is up to a quarter of a step's work.
         optimisation: XLA's level for an outermost program, or None for its utmost. One model is
             solved in milliseconds, so by default its machine code is not optimised.
+        has_large_arrays: Whether it sums over arrays that are worth XLA's library of kernels.
         joins_loops: Whether `as_one_function` may act. `call` and `one_by_one` set this.
         varied: The dotted paths of the inputs by which a trajectory is being differentiated.
     """
@@ -50,6 +51,7 @@ class Settings:
     easing: int = 20
     keeps_mean_p: bool = True
     optimisation: int | None = 0
+    has_large_arrays: bool = False
     joins_loops: bool = False
     varied: tuple[str, ...] = ()
 

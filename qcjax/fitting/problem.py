@@ -262,7 +262,7 @@ class Problem:
         size = max(min(most_points, most_terms // terms), 1)
         # On a CPU, trajectories gain nothing from a batch, and would wait for its slowest.
         in_turn = on_cpu and self.integrates
-        settings = Settings(optimisation=1 if in_turn else None)
+        settings = Settings(optimisation=1 if on_cpu else None, has_large_arrays=not in_turn)
 
         def batch(first: int) -> tuple[Float[np.ndarray, "points ..."], ...]:
             rows = np.minimum(np.arange(first, first + size), len(points) - 1)
