@@ -17,6 +17,14 @@ def experiment(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
+def test_the_reproduction_draws_each_figure_and_all_its_claims_hold(experiment, tmp_path):
+    assert experiment("reproduce_paper").main(["--out", str(tmp_path)]) == 0
+    assert len([*tmp_path.glob("figure_*.png")]) == 7
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_reproduction_passes_each_condition_but_a_wrong_one(experiment, tmp_path, monkeypatch):
     monkeypatch.setattr(experiment("paper.figures"), "FIGURES", {})
     monkeypatch.setattr("qcjax.theory.condition_7", lambda n, p: 1.4 + 0 * n * p)

@@ -73,7 +73,6 @@ def test_recipes_read_files_of_the_same_form(command, name):
 
 @pytest.mark.parametrize("name", [name for name in RECIPES if name != "apis"])
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_recipes_fit_files_of_the_same_form(command, name):
     write_recipe(name)
     code, output = command("fit", "fit.toml")

@@ -91,11 +91,11 @@ def test_outcome_is_where_long_integrations_end(kind):
     starts = generator.uniform(0.001, 0.999, len(models))
     starts[:2] = 0, 1
     found = jax.vmap(qc.outcome)(batch, starts)
-    run = jax.vmap(lambda model, start: qc.simulate(model, [1e11], start))(batch, starts)
-    np.testing.assert_allclose(
-        found.allele_frequency, run.allele_frequency[:, 0], atol=1e-6, equal_nan=False
-    )
-    np.testing.assert_allclose(found.mean_p, run.mean_p[:, 0], atol=1e-6, equal_nan=False)
+    # In turn, so that no run waits for the longest.
+    run = jax.lax.map(lambda case: qc.simulate(case[0], [1e11], case[1]), (batch, starts))
+    for name in ("allele_frequency", "mean_p"):
+        ends = getattr(run, name)[:, 0]
+        np.testing.assert_allclose(getattr(found, name), ends, atol=1e-6, equal_nan=False)
     assert {qc.Ending(code).name for code in found.ending.tolist()} == {"LOST", "MIXED", "FIXED"}
 
 

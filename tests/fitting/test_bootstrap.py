@@ -17,7 +17,7 @@ from qcjax.fitting.target import Nuisance
 from qcjax.plots import style
 from qcjax.targets import Colonies, Series
 
-pytestmark = [pytest.mark.filterwarnings("ignore::qcjax.FitWarning"), pytest.mark.optimised]
+pytestmark = pytest.mark.filterwarnings("ignore::qcjax.FitWarning")
 
 FREE = ["p_z.start", "r_z.end"]
 Z = np.linspace(0, 0.95, 80)

@@ -12,7 +12,7 @@ from qcjax.fitting import colonies as colonies_module
 from qcjax.fitting.dissections import Dissections, beta_nodes
 from qcjax.targets import Colonies
 
-pytestmark = [pytest.mark.filterwarnings("ignore::qcjax.FitWarning"), pytest.mark.optimised]
+pytestmark = pytest.mark.filterwarnings("ignore::qcjax.FitWarning")
 
 FREE = ["p_z.start", "r_z.end"]
 SYNTHETIC = np.random.default_rng(3)

@@ -65,7 +65,6 @@ def test_a_sampler_can_have_the_log_likelihood():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_blocks_and_overdispersion_agree_with_scipys_integration():
     synthetic, block = np.random.default_rng(0), np.arange(24) // 2
     effects = synthetic.normal(size=(2, 12))[:, block]
@@ -184,7 +183,6 @@ def test_a_model_and_data_that_do_not_suit_say_which_would():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_blocks_whose_treated_halves_have_no_workers_son():
     """Complete control is the paper's own case, and its probit is infinite."""
     options = {"overdispersed": True, "output_type": "counts", "block": np.arange(24) // 2}

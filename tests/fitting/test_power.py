@@ -47,7 +47,6 @@ def test_the_shares_are_those_of_the_exact_distribution():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_studies_of_curves_grow_surer_and_need_what_they_fit_to_be_measured():
     model = WORKER.replace({"p_z.start": 0.3, "r_z.end": 1.7})
     plan = qc.power(model, ["p_z.start", "r_z.end"], colonies=[6, 40], studies=40)
