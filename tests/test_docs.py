@@ -20,6 +20,7 @@ SLOW_PAGES = (
     "regimes",
     "simulating",
     "small_effects",
+    "two_loci",
 )
 SLOW = [pytest.mark.slow, pytest.mark.optimised]
 

@@ -105,6 +105,7 @@ def test_one_locus_results_when_the_other_is_fixed_or_absent(n):
         assert not run.linkage.any()
 
 
+@pytest.mark.slow
 def test_an_absent_allele_that_would_invade_stays_absent():
     run = qc.simulate(BOTH, [1, 1e3, 1e6, 1e9], {"control": 0.5, "worker": 0})
     assert run.worker_frequency.tolist() == [0] * 4
@@ -192,6 +193,7 @@ def test_growth_at_a_mixed_state_is_what_a_simulation_shows(h, recombination):
     close(rate.value, seen, 0, 2e-6 if h else 1e-3)
 
 
+@pytest.mark.slow
 def test_growth_where_the_other_locus_is_lost_or_neutral():
     idle = qc.growth_rate(BOTH.replace({"r_z.end": 0.5}), "worker")
     assert (idle.other_frequency, idle.value, idle.status) == (0, 0, qc.Status.OK)

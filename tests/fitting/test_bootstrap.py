@@ -113,6 +113,7 @@ def test_drawn_replicates_keep_to_the_profile_though_refits_run_off():
     assert fitted.verdict(bootstrap).invasion.met
 
 
+@pytest.mark.slow
 def test_refits_that_reach_too_far_give_way_to_the_likelihood(monkeypatch):
     fitted = qc.fit(WORKER, FREE, colonies())
     resample = Colonies.resample

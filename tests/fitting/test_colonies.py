@@ -59,6 +59,7 @@ def test_estimates_equal_those_of_scipys_integration(fitted):
     assert (fitted.status, fitted.warnings) == (qc.Status.OK, ())
 
 
+@pytest.mark.slow
 def test_workers_sons_with_no_layer_among_the_dissected_are_valid(fitted):
     assert np.any((STERILE == 10) & (SONS < 20))
     assert fitted.intervals["p_z.start"][0] < 0.2 < fitted.intervals["p_z.start"][1]

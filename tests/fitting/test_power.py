@@ -29,6 +29,7 @@ def exact_shares(r_mut, colonies, output):
     return [chances[ending].sum() for ending in (fixes, is_decided & ~fixes, ~is_decided)]
 
 
+@pytest.mark.slow
 def test_the_shares_are_those_of_the_exact_distribution():
     sizes = {"colonies": [4, 20], "output": [10, 40]}
     plan = qc.power(CONTROL.replace({"r_mut": 1.1}), "r_mut", **sizes, studies=500)

@@ -57,6 +57,7 @@ def test_reference_cases_in_the_kernels(case):
         assert_close(run[name][0], expected[name], 1e-7)
 
 
+@pytest.mark.slow
 def test_small_steps_end_at_the_queens_half_and_at_the_workers_ratio():
     generator = np.random.default_rng(0)
     columns = {"n": [1, *generator.uniform(1, 20, 63)], "p": [1, *generator.uniform(size=63)]}
@@ -106,6 +107,7 @@ def test_an_f_that_all_colonies_share_gives_the_papers_dynamics(f):
     assert qc.equilibria(neutral).status == qc.Status.NEUTRAL
 
 
+@pytest.mark.slow
 def test_the_papers_clock_runs_at_gynes_times_drones_to_the_n():
     model = QUEEN.replace({"n": 2, "f": 0.7, "f_mut": 0.4})
     # Resident colonies rear 1.4 gynes and 0.6 drones, and stay as they are.
@@ -164,6 +166,7 @@ def test_a_colony_rears_twice_r_times_each_sexs_share():
     assert_close(row.brood, [0, 0, 0.45, 0, 1.35], 1e-15)
 
 
+@pytest.mark.slow
 def test_resting_states_report_the_populations_share_of_gynes():
     model = model_of(CASES[1])
     late = qc.simulate(model, [1e4], 0.2).gyne_share[0]
@@ -233,6 +236,7 @@ def test_one_sex_in_all_colonies_is_refused(build, f):
         build(f)
 
 
+@pytest.mark.slow
 def test_one_sex_in_some_colonies_is_followed_but_has_no_finite_margin():
     model = QUEEN.replace({"f_mut": 1})
     assert QUEEN.replace({"f_mut": 0}).f_mut == 0
@@ -258,6 +262,7 @@ def test_a_phenotype_unpacks_as_it_did_and_keeps_its_f():
     assert all(each == phenotype for each in (*copies, jax.tree.map(float, phenotype)))
 
 
+@pytest.mark.slow
 def test_control_that_shifts_the_sexes_is_judged_with_that_shift():
     workers = qc.WorkerResistance(n=2, dominance=1, p_z=Linear(0.5, 1), r_z=Linear(1, 0.9))
     assert qc.resistance_verdict(workers).verdict == qc.Verdict.COERCIVE
