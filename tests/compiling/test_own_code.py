@@ -184,7 +184,6 @@ def test_a_changed_rule_for_a_derivative_is_seen(monkeypatch):
         assert qc.selection_gradient(own, 0.0).value == pytest.approx(float(right))
 
 
-@pytest.mark.slow
 def test_a_criterion_that_integrates_is_compiled_once(compilations):
     def excess(model):
         return qc.simulate(model, [0], 0.5).mean_r[0] - 1.05

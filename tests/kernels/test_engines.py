@@ -173,12 +173,7 @@ BEE = qc.WorkerPolicing(n=20, p_z=Linear(0.2, 0.9), r_z=Linear(1, 1.1), dominanc
     ("model", "ranges", "options"),
     [
         (WORKER, WORKERS, {}),
-        pytest.param(
-            QUEEN,
-            {"p": (0, 1), "r_mut": (0.7, 1.2), "dominance": (0, 1)},
-            {"clock": "paper"},
-            marks=pytest.mark.slow,
-        ),
+        (QUEEN, {"p": (0, 1), "r_mut": (0.7, 1.2), "dominance": (0, 1)}, {"clock": "paper"}),
         pytest.param(
             twins("resistance", 7, 1, 0.2, 1.3, 1.4)[0],
             WORKERS,
@@ -292,7 +287,6 @@ def test_fused_code_is_the_plain_code_across_many_kernels():
     np.testing.assert_allclose(fused, long_sum(values, vector), rtol=1e-12, equal_nan=False)
 
 
-@pytest.mark.slow
 def test_a_step_has_no_operation_that_some_processors_cannot_do_on_vectors():
     # A single one makes the whole step run on scalars, at under half the speed.
     system, state = begin(Settings(), Simulation(WORKER, np.array([1.0]), 0.1))
