@@ -1,8 +1,7 @@
 """`qcjax classify` says in words what becomes of one model."""
 
-import itertools
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
 
@@ -40,14 +39,15 @@ def run(invocation: Invocation, is_saved: bool, is_drawn: bool) -> None:
         if is_saved or is_drawn
         else None
     )
-    start = config.classify.options.get("start")
+    start = config.classify.start
     with within("classify"):
         ending = [] if start is None else [_ending(model, start)]
     parts = [_verdict(model, efficiency), _mixed_states(model), iter(ending)]
     parts += [_evolved(model), _strategies(model)] if has_levels(model) else []
-    # One part is traced while XLA compiles another.
+    # One part is traced while XLA compiles another. The last starts first, since the figure needs
+    # its program too, and would otherwise compile it a second time.
     with ThreadPoolExecutor(usable_cores()) as pool:
-        lines: Iterator[list[str]] = pool.map(list, parts)
+        started: list[Future[list[str]]] = [pool.submit(list, part) for part in reversed(parts)]
         figure = None
         if is_drawn:
             from qcjax.cli.classify_figures import equilibria_figure, steps_figure
@@ -55,7 +55,7 @@ def run(invocation: Invocation, is_saved: bool, is_drawn: bool) -> None:
             figure = (
                 steps_figure(model, pictured) if pictured else equilibria_figure(model, efficiency)
             )
-        report = "\n".join(itertools.chain(*lines))
+        report = "\n".join(line for part in reversed(started) for line in part.result())
     print(report)
     if outputs is not None:
         outputs.text(REPORT, report + "\n")

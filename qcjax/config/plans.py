@@ -68,9 +68,9 @@ def model_to_classify(config: schema.Config) -> Model:
     model, section = build_model(config.model), config.classify
     with about_model("model"):
         require_one_locus(model, "qcjax classify")
-    if "start" in section.options:
+    if section.start is not None:
         with within("classify"):
-            read_start(section.options["start"], model)
+            read_start(section.start, model)
     if (along := section.evolved_level) is not None:
         with about_model("classify.evolved_level"):
             _require_range(with_levels(model), along.parameter, along.bracket, "bracket")

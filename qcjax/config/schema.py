@@ -93,9 +93,8 @@ class Bifurcation(Section):
     bracket: list[float]
 
 
-class Classify(Call):
-    callee = "outcome"
-
+class Classify(Section):
+    start: object = None
     evolved_level: Bifurcation | None = None
 
 
