@@ -11,7 +11,7 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import pydantic
 from pydantic import Field
@@ -94,7 +94,7 @@ class Bifurcation(Section):
 
 
 class Classify(Section):
-    start: object = None
+    start: Any = None
     evolved_level: Bifurcation | None = None
 
 
