@@ -11,13 +11,14 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import pydantic
 from pydantic import Field
 
 import qcjax as qc
 from qcjax.config.keys import arguments_of
+from qcjax.core.types import Tree
 from qcjax.tables.requests import DataFile
 from qcjax.tables.sections import Checked, Names, Section, TomlTable, Whole, require_known
 
@@ -94,7 +95,7 @@ class Bifurcation(Section):
 
 
 class Classify(Section):
-    start: Any = None
+    start: Tree = None
     evolved_level: Bifurcation | None = None
 
 
