@@ -1,7 +1,7 @@
 """`qcjax classify` says in words what becomes of one model."""
 
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
@@ -44,10 +44,9 @@ def run(invocation: Invocation, is_saved: bool, is_drawn: bool) -> None:
         ending = [] if start is None else [_ending(model, start)]
     parts = [_verdict(model, efficiency), _mixed_states(model), iter(ending)]
     parts += [_evolved(model), _strategies(model)] if has_levels(model) else []
-    # One part is traced while XLA compiles another. The last starts first, since the figure needs
-    # its program too, and would otherwise compile it a second time.
+    # One part is traced while XLA compiles another.
     with ThreadPoolExecutor(usable_cores()) as pool:
-        started: list[Future[list[str]]] = [pool.submit(list, part) for part in reversed(parts)]
+        finished: Iterator[list[str]] = pool.map(list, parts)
         figure = None
         if is_drawn:
             from qcjax.cli.classify_figures import equilibria_figure, steps_figure
@@ -55,7 +54,7 @@ def run(invocation: Invocation, is_saved: bool, is_drawn: bool) -> None:
             figure = (
                 steps_figure(model, pictured) if pictured else equilibria_figure(model, efficiency)
             )
-        report = "\n".join(line for part in reversed(started) for line in part.result())
+        report = "\n".join(line for part in finished for line in part)
     print(report)
     if outputs is not None:
         outputs.text(REPORT, report + "\n")

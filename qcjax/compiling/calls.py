@@ -20,6 +20,7 @@ from qcjax.compiling.notice import announced
 from qcjax.compiling.outline import Outline
 from qcjax.compiling.settings import Settings, current_settings, tracing_with
 from qcjax.compiling.sizing import padded, sized
+from qcjax.compiling.threads import TRACING, MadeOnce
 from qcjax.core.checks import is_traced, tracing_users_code
 from qcjax.core.derivatives import with_undefined_derivatives
 from qcjax.core.result import Result
@@ -145,11 +146,11 @@ def _program_for(
     # Python takes 1, 1.0 and True for one key.
     kinds = tuple(map(type, outline.leaves))
     context = jax.enable_x64.value, jax.default_device.value
-    return _whole_program(outline, settings, kinds, *context), arrays
+    return _whole_program(outline, settings, kinds, *context).value(), arrays
 
 
 @functools.lru_cache(maxsize=512)
-def _whole_program(outline: Outline, settings: Settings, *context: Hashable) -> Program:
+def _whole_program(outline: Outline, settings: Settings, *context: Hashable) -> MadeOnce[Program]:
     """Return a program from arrays to arrays. The `context` is only for the key."""
 
     def build(suffix: str) -> Program:
@@ -163,10 +164,11 @@ def _whole_program(outline: Outline, settings: Settings, *context: Hashable) -> 
             results.append(returned)
             return arrays
 
-        lowered = program(qcjax, own, options, suffix).lower(outline.shapes())
+        with TRACING:
+            lowered = program(qcjax, own, options, suffix).lower(outline.shapes())
         return Program(lowered.compile(), *results)
 
-    return cached((outline, settings), jax.device_put(0).device, build)
+    return MadeOnce(lambda: cached((outline, settings), jax.device_put(0).device, build))
 
 
 def _options(settings: Settings) -> dict[str, int | str]:
