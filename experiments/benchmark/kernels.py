@@ -14,7 +14,7 @@ from workloads import GRID, MODEL, P0, R1, SHORT, sweep
 import qcjax as qc
 from qcjax.compiling.settings import Settings
 from qcjax.dynamics.arguments import Simulation
-from qcjax.dynamics.engine import Run
+from qcjax.dynamics.integrator import Run
 from qcjax.kernels import stepping, system
 from qcjax.kernels.engines import CPU_TUNING
 from qcjax.kernels.fusion import fuse

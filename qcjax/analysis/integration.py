@@ -18,9 +18,8 @@ from qcjax.core.result import first_status, nan_unless
 from qcjax.core.status import Status
 from qcjax.core.types import Flags, Floats, Tree
 from qcjax.dynamics.arguments import Simulation
-from qcjax.dynamics.engine import PLAIN, Integrator, Run
+from qcjax.dynamics.integrator import Integrator, Run
 from qcjax.dynamics.life_cycle import generation_rate
-from qcjax.kernels.engines import KERNELS
 from qcjax.kernels.polynomials import reduced_mates
 from qcjax.models.base import Model, acts_in_queen, genetics_of, is_valid
 from qcjax.models.brood import behaviour_of, efficiency, gyne_share
@@ -80,6 +79,12 @@ def integrate(settings: Settings, simulation: Simulation, by_adjoint: bool = Fal
 
 
 def _integrator(settings: Settings, run: Run) -> Integrator:
+    # Imported here, so that a program from the cache does not wait for diffrax. An array that a
+    # module makes must not become part of the trace around us.
+    with jax.core.eval_context():
+        from qcjax.dynamics.engine import PLAIN
+        from qcjax.kernels.engines import KERNELS
+
     return KERNELS if settings.has_kernels and run.loci == 1 and not run.method else PLAIN
 
 

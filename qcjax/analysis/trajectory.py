@@ -1,6 +1,7 @@
 """Follow a population through time."""
 
-import diffrax
+from typing import TYPE_CHECKING
+
 from jaxtyping import Array, Float, Int8
 
 from qcjax.analysis.integration import integrate
@@ -22,9 +23,12 @@ from qcjax.dynamics.arguments import (
     read_times,
 )
 from qcjax.dynamics.field import colony_types
-from qcjax.dynamics.solvers import read_method
 from qcjax.models.base import Model, require_model
 from qcjax.models.response import as_reported
+
+# A program from the cache does not wait for diffrax.
+if TYPE_CHECKING:
+    import diffrax
 
 
 class Trajectory(Result):
@@ -71,8 +75,8 @@ def simulate(
     colonies: bool = False,
     tolerance: Scalar = DEFAULT_TOLERANCE,
     max_steps: int = DEFAULT_MAX_STEPS,
-    solver: diffrax.AbstractSolver | None = None,
-    adjoint: diffrax.AbstractAdjoint | None = None,
+    solver: "diffrax.AbstractSolver | None" = None,
+    adjoint: "diffrax.AbstractAdjoint | None" = None,
 ) -> Trajectory:
     """Follow the mutant alleles from time 0. Long horizons and stiff cases need no settings.
 
@@ -117,11 +121,13 @@ def simulate(
     )
     types = colony_types(model) if colonies else None
     checks.enforce(simulation.rules())
-    simulation = simulation._replace(
-        # Following X needs the number of mates when compiling, so any n becomes a constant.
-        model=with_fields(model, n=float(model.n)) if colonies else model,
-        method=read_method(solver, adjoint, simulation.times, clock),
-    )
+    if colonies:  # Following X needs the number of mates when compiling, so n becomes a constant.
+        simulation = simulation._replace(model=with_fields(model, n=float(model.n)))
+    if solver is not None or adjoint is not None:
+        from qcjax.dynamics.solvers import read_method
+
+        method = read_method(solver, adjoint, simulation.times, clock)
+        simulation = simulation._replace(method=method)
     solution = integrate(current_settings(), simulation, by_adjoint=adjoint is not None)
     alleles: dict[str, Tree] = {"allele_frequency": None} | solution.alleles
     trajectory = Trajectory(

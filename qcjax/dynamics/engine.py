@@ -1,23 +1,22 @@
-"""This says what an integrator takes and gives. The plain one is the life cycle in diffrax."""
+"""The plain integrator is the life cycle in diffrax."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int8
+from jaxtyping import Array, Int8
 
 from qcjax.compiling.loops import as_one_function, one_by_one
 from qcjax.compiling.settings import Settings
 from qcjax.core.checks import rounding_unit
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
-from qcjax.core.types import Flags, Scalar, Tree
+from qcjax.core.types import Scalar
 from qcjax.dynamics.arguments import Simulation
+from qcjax.dynamics.integrator import Integrator, Means, Run, Solved
 from qcjax.dynamics.life_cycle import LifeCycle, State, listed_means
 from qcjax.dynamics.solvers import LONGEST_STABLE_STEP, LeanTsit5, Method, at_least_zero
 from qcjax.dynamics.step_size import FIRST_STEP, ByAllele
@@ -26,53 +25,9 @@ from qcjax.models.base import genetics_of
 
 TERM = diffrax.ODETerm(lambda t, state, cycle: cycle.field(state))
 
-
-class Run(NamedTuple):
-    """A run is all that an integration needs besides its model. An invalid one gets no steps.
-
-    Attributes:
-        backwards: Whether derivatives are to come from the integrator's own adjoint.
-        is_short: Whether an explicit solver would be the quicker.
-    """
-
-    times: Float[Array, " time"]
-    relative_error: Scalar
-    valid: Bool[Array, ""]
-    max_steps: int
-    method: Method | None
-    backwards: bool = False
-    loci: int = 1
-    is_short: Flags = False
-
-
-class Means(NamedTuple):
-    """These are the means over colonies at each time. `gynes` is the total of all kinds."""
-
-    gynes: Float[Array, " time"]
-    drones: Float[Array, "time haplotype"]
-    haplotypes: Float[Array, "time haplotype"]
-    p: Float[Array, " time"]
-    colonies: Float[Array, "time colony"]
-
-
-Solved = tuple[Means, Int8[Array, ""]]
 Begun = tuple[LifeCycle, State]
 # The state, the next step and the status.
 Carry = tuple[State, Scalar, Int8[Array, ""]]
-
-
-class Integrator(NamedTuple):
-    """An integrator has two parts, which compile apart.
-
-    Attributes:
-        begin: Gives a simulation's equations and its first state.
-        advance: Gives the means and a status, from those and a `Run`.
-        has_adjoint: Whether it has an adjoint of its own.
-    """
-
-    begin: Callable[[Settings, Simulation], Tree]
-    advance: Callable[[Settings, Tree, Run], Solved]
-    has_adjoint: bool = False
 
 
 def begin(settings: Settings, simulation: Simulation) -> Begun:

@@ -158,10 +158,8 @@ class Method(NamedTuple):
     uniqueness: object = None
 
 
-def read_method(solver: object, adjoint: object, times: FloatArray, clock: str) -> Method | None:
-    """Return the method that a user has asked for, or None if they have asked for none."""
-    if solver is None and adjoint is None:
-        return None
+def read_method(solver: object, adjoint: object, times: FloatArray, clock: str) -> Method:
+    """Return the method that a user has asked for, with the default for a part that is None."""
     uniqueness = object() if holds_users_code((solver, adjoint)) else None
     solver, adjoint = solver or Method().solver, adjoint or Method().adjoint
     takes = getattr(solver, "term_structure", None)

@@ -10,6 +10,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
+from qcjax.analysis.trajectory import simulate
 from qcjax.core import checks
 from qcjax.core.errors import InputError
 from qcjax.core.parameters import with_fields
@@ -103,9 +104,6 @@ class Series(Data):
 
     def predict(self, model: Model, times: Given) -> Float[Array, "quantities times"]:
         """Return what the model expects of each quantity at these times."""
-        # Imported here, so that a fit to other data does not wait for diffrax.
-        from qcjax.analysis.trajectory import simulate
-
         run = simulate(at_n(model, self.n), times, self.start, self.clock, tolerance=self.tolerance)
         return jnp.stack([getattr(run, name) for name in self.quantities])
 

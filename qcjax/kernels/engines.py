@@ -13,7 +13,7 @@ from qcjax.core.algebra import total
 from qcjax.core.result import first_status
 from qcjax.core.status import Status
 from qcjax.core.types import Tree
-from qcjax.dynamics.engine import Integrator, Means, Run, Solved
+from qcjax.dynamics.integrator import Integrator, Means, Run, Solved
 from qcjax.kernels.adjoint import Sensitivity, pull_back
 from qcjax.kernels.fusion import Limits
 from qcjax.kernels.schedules import Tuning, in_turns, together

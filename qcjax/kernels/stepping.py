@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from qcjax.core.algebra import combination, total
 from qcjax.core.types import Flags, Floats
-from qcjax.dynamics.engine import Run
+from qcjax.dynamics.integrator import Run
 from qcjax.dynamics.solvers import COUPLINGS, GAMMA, POSITIONS, at_least_zero
 from qcjax.dynamics.step_size import (
     FIRST_STEP,

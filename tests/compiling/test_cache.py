@@ -208,6 +208,7 @@ values = [
 print(json.dumps({
     "values": [float(value) for value in values],
     "traced": [name for name in ("qcjax", "run_rows") if name in str(traced)],
+    "imports_diffrax": "diffrax" in sys.modules,
     "changed": [key for key, value in host().items() if value != before.get(key)],
 }))
 """
@@ -227,7 +228,7 @@ def test_a_second_process_traces_nothing_and_neither_changes_its_host(tmp_path):
     assert first["traced"] == ["qcjax", "run_rows"]
     assert first["changed"] == ["jax_enable_x64"]
     assert {path.suffix for path in (tmp_path / "qcjax").iterdir()} == {".program"}
-    assert run(1.5) == first | {"traced": []}
+    assert run(1.5) == first | {"traced": [], "imports_diffrax": False}
 
     edited, model = run(1.3), WORKER.replace({"r_z.end": 1.3})
     invasion, end = qc.classify(model).invasion, qc.simulate(model, [50], 0.1).allele_frequency[0]

@@ -13,12 +13,11 @@ from reference import CASES, QUEEN, WORKER, model_of
 from scipy.integrate import solve_ivp
 
 import qcjax as qc
-from qcjax.analysis import integration
 from qcjax.compiling.settings import Settings
 from qcjax.curves import Linear, Power
 from qcjax.dynamics import engine
 from qcjax.dynamics.arguments import Simulation
-from qcjax.dynamics.engine import Run
+from qcjax.dynamics.integrator import Integrator, Run
 from qcjax.dynamics.solvers import Rodas5P
 from qcjax.kernels import engines, stepping
 from qcjax.kernels.fusion import fuse
@@ -239,7 +238,7 @@ def test_only_a_big_batch_uses_them_unless_told(monkeypatch):
     def refuse(*arguments):
         raise Used
 
-    monkeypatch.setattr(integration, "KERNELS", engine.Integrator(refuse, refuse))
+    monkeypatch.setattr("qcjax.kernels.engines.KERNELS", Integrator(refuse, refuse))
     options = {"times": [7], "max_steps": 777}  # Which no other test has traced.
     few, many = ({"r_z.end": np.linspace(1, 2, size)} for size in (20, 1000))
     with pytest.raises(Used):

@@ -10,7 +10,6 @@ from reference import QUEEN, WORKER
 from results import assert_same
 
 import qcjax as qc
-from qcjax.analysis import integration
 from qcjax.compiling.settings import Engine
 from qcjax.curves import Power
 from qcjax.kernels import engines
@@ -94,7 +93,7 @@ def not_for_this_device(settings, begun, run):
 def test_a_broken_kernel_is_found_out_and_the_plain_engine_goes_on(
     as_gpu, monkeypatch, uncached, advance, words
 ):
-    monkeypatch.setattr(integration, "KERNELS", engines.KERNELS._replace(advance=advance))
+    monkeypatch.setattr(engines, "KERNELS", engines.KERNELS._replace(advance=advance))
     # With steps that no other test allows, nothing that was traced before or here is used again.
     options = RUN | {"max_steps": 5000 + len(words), "chunk_size": 100}
     result, said = as_gpu(qc.simulate, WORKER, GRID, **options)
