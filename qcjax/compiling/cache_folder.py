@@ -8,6 +8,7 @@ import hashlib
 import os
 import stat
 import warnings
+import zlib
 from pathlib import Path
 
 import jax
@@ -55,11 +56,12 @@ def read_entry(folder: Path, name: str) -> bytes | None:
         return None
     with contextlib.suppress(OSError):
         os.utime(path)
-    return contents if checksum == _checksum(name, contents) else None
+    return zlib.decompress(contents) if checksum == _checksum(name, contents) else None
 
 
 def write_entry(folder: Path, name: str, contents: bytes) -> None:
     """Write an entry, and delete those that have gone unused longest if the folder is too full."""
+    contents = zlib.compress(contents, level=1)  # A program shrinks to a fifth.
     with contextlib.suppress(OSError):
         with replacing(folder / (name + SUFFIX)) as path:
             path.touch(mode=0o600)

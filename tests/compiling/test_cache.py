@@ -141,13 +141,15 @@ def test_what_others_could_have_written_is_not_read(folder):
 
 def test_the_entries_longest_unused_make_room(folder, monkeypatch):
     monkeypatch.setattr(storage, "MOST_BYTES", 2500)
-    folder = storage.cache_folder()
+    folder, noise = storage.cache_folder(), np.random.default_rng(0).bytes(1000)
     for age, name in enumerate("ab"):
-        storage.write_entry(folder, name, bytes(1000))
+        storage.write_entry(folder, name, noise)
         os.utime(folder / f"{name}.program", (age, age))
-    assert storage.read_entry(folder, "a") == bytes(1000)
-    storage.write_entry(folder, "c", bytes(1000))
+    assert storage.read_entry(folder, "a") == noise
+    storage.write_entry(folder, "c", noise)
     assert sorted(path.stem for path in folder.iterdir()) == ["a", "c"]
+    storage.write_entry(folder, "compressible", bytes(10_000))
+    assert storage.read_entry(folder, "compressible") == bytes(10_000)
 
 
 @pytest.mark.parametrize("is_enabled", [False, True], ids=["turned off", "cannot be made"])
