@@ -5,6 +5,7 @@ import doctest
 import inspect
 import operator
 import re
+import typing
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -45,6 +46,14 @@ def test_every_public_name_has_a_docstring_of_its_own():
         return ast.get_docstring(tree if inspect.ismodule(thing) else tree.body[0])
 
     assert [name for name, thing in PUBLIC.items() if not written(thing)] == []
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, thing in PUBLIC.items() if callable(thing)] + METHODS
+)
+def test_annotations_can_be_read_at_run_time(name):
+    thing = operator.attrgetter(name)(qc)
+    assert typing.get_type_hints(thing).keys() >= inspect.get_annotations(thing).keys()
 
 
 def test_every_function_has_an_example_and_says_what_it_raises():

@@ -26,9 +26,10 @@ from qcjax.dynamics.field import colony_types
 from qcjax.models.base import Model, require_model
 from qcjax.models.response import as_reported
 
-# A program from the cache does not wait for diffrax.
 if TYPE_CHECKING:
-    import diffrax
+    from diffrax import AbstractAdjoint, AbstractSolver
+else:  # A program from the cache does not wait for diffrax, and the annotations must still resolve.
+    AbstractAdjoint = AbstractSolver = object
 
 
 class Trajectory(Result):
@@ -75,8 +76,8 @@ def simulate(
     colonies: bool = False,
     tolerance: Scalar = DEFAULT_TOLERANCE,
     max_steps: int = DEFAULT_MAX_STEPS,
-    solver: "diffrax.AbstractSolver | None" = None,
-    adjoint: "diffrax.AbstractAdjoint | None" = None,
+    solver: AbstractSolver | None = None,
+    adjoint: AbstractAdjoint | None = None,
 ) -> Trajectory:
     """Follow the mutant alleles from time 0. Long horizons and stiff cases need no settings.
 

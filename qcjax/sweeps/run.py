@@ -30,6 +30,8 @@ from qcjax.sweeps.work import ENDINGS, Work, progress_bar, run_here
 
 if TYPE_CHECKING:
     from distributed import Client
+else:  # Dask is optional, and the annotations must still resolve.
+    Client = object
 
 
 # A sweep is a compiled loop, even while the user debugs other code without compiling.
@@ -46,7 +48,7 @@ def sweep(
     device: str = "auto",
     precision: str = "float64",
     chunk_size: int | None = None,
-    client: "Client | None" = None,
+    client: Client | None = None,
     progress: bool | None = None,
     fast_kernels: bool | None = None,
     **options: Tree,
